@@ -1,0 +1,37 @@
+"""Homogenization of fully nonlinear elliptic (Hamilton–Jacobi–Bellman) operators.
+
+The names in `__all__` are the public interface; the modules behind them are private. Each is
+imported on first use, so that `import fehomog` loads neither DOLFINx nor VTK.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    pass
+
+_HOMES = {
+    "errors": ["FehomogError", "InputError", "ConvergenceError", "InstallationError"],
+    "operators.base": ["Operator"],
+    "operators.bellman": ["Linear", "Bellman", "MaxLinear"],
+    "operators.continuous": ["ContinuousBellman"],
+    "operators.pucci": ["Pucci", "PucciMax"],
+    "operators.quadratic": ["Quadratic"],
+    "microstructure.patterns": [
+        "Stripes", "Checkerboard", "RandomTiles", "stripes", "checkerboard", "random_tiles",
+    ],
+}  # fmt: skip
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+__all__ = list(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'fehomog' has no attribute {name!r}")
+    return getattr(import_module(f"fehomog.{_HOME_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Patterns, expressions, images and mesh files, turned into phases and coefficient values."""

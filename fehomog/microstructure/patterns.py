@@ -1,0 +1,90 @@
+"""The built-in patterns of square tiles."""
+
+from typing import Any
+
+import numpy as np
+
+from fehomog import checks
+from fehomog.checks import Array
+from fehomog.errors import InputError
+from fehomog.microstructure.base import PerPhase, Tiled
+
+MAX_TILES = 2**26
+
+
+class Uniform(Tiled):
+    """The unit cell with the one phase 0, for coefficients that are constants or functions."""
+
+    def tiles(self, dim: int) -> Array:
+        return np.zeros((1,) * dim, dtype=np.int8)
+
+    def describe(self) -> dict[str, Any]:
+        return {}
+
+
+class Stripes(Tiled):
+    """Two layers: phase 1 is y1 > 1/2."""
+
+    def tiles(self, dim: int) -> Array:
+        return np.arange(2).reshape((2,) + (1,) * (dim - 1))
+
+    def describe(self) -> dict[str, Any]:
+        return {"pattern": "stripes"}
+
+
+class Checkerboard(Tiled):
+    """Tiles of side 1/2 in alternating phases: phase 0 is the tile at the origin."""
+
+    def tiles(self, dim: int) -> Array:
+        return np.indices((2,) * dim).sum(axis=0) % 2
+
+    def describe(self) -> dict[str, Any]:
+        return {"pattern": "checkerboard"}
+
+
+class RandomTiles(Tiled):
+    """`tiles` tiles a side, each in phase 1 with probability `fraction`, independently.
+
+    The draw depends on `seed` alone: not on the number of ranks, nor on the version of NumPy.
+    """
+
+    def __init__(self, tiles: int = 8, fraction: float = 0.5, seed: int = 0) -> None:
+        self.count = checks.integer("tiles", tiles)
+        self.fraction = checks.number("fraction", fraction)
+        if not 0 <= self.fraction <= 1:
+            raise InputError(f"fraction: must be from 0 to 1, got {fraction}")
+        self.seed = checks.integer("seed", seed, 0)
+        self._drawn: dict[int, Array] = {}
+
+    def uniforms(self, dim: int) -> Array:
+        """One number in [0, 1) for each tile. NumPy keeps the raw stream of PCG64 fixed."""
+        if self.count**dim > MAX_TILES:
+            raise InputError(f"tiles: {self.count} a side in {dim}D is past the limit of {MAX_TILES:,} tiles")
+        bits = np.random.PCG64(self.seed).random_raw((self.count,) * dim)
+        return (bits >> np.uint64(11)) * 2.0**-53
+
+    def tiles(self, dim: int) -> Array:
+        if dim not in self._drawn:
+            self._drawn[dim] = (self.uniforms(dim) < self.fraction).astype(np.int8)
+        return self._drawn[dim]
+
+    def phases(self, dim: int) -> tuple[int, ...]:
+        return (0, 1)
+
+    def describe(self) -> dict[str, Any]:
+        return {"pattern": "random", "tiles": self.count, "fraction": self.fraction, "seed": self.seed}
+
+
+def stripes(first: Any, second: Any) -> PerPhase:
+    """A coefficient that is `first` for y1 < 1/2 and `second` for y1 > 1/2."""
+    return Stripes().coefficient({0: first, 1: second})
+
+
+def checkerboard(first: Any, second: Any) -> PerPhase:
+    """A coefficient on the checkerboard, equal to `first` on the tile at the origin."""
+    return Checkerboard().coefficient({0: first, 1: second})
+
+
+def random_tiles(first: Any, second: Any, tiles: int = 8, fraction: float = 0.5, seed: int = 0) -> PerPhase:
+    """A coefficient that on each tile is `second` with probability `fraction`, and else `first`."""
+    return RandomTiles(tiles, fraction, seed).coefficient({0: first, 1: second})

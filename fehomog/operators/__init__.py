@@ -1,0 +1,1 @@
+"""Operators F(M, y) and their normalisation. NumPy only."""

@@ -1,0 +1,160 @@
+"""What every operator is, and the protocol for users' own."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from fehomog import checks
+from fehomog.checks import Array
+from fehomog.errors import InputError
+from fehomog.operators.matrices import contract, trace
+
+type Values = Mapping[str, Array]
+"""Coefficient values at N points, by name: shape (N,), or (N, d, d) for a matrix."""
+
+type Fault = tuple[str, Array, str]
+"""A coefficient's name, a mask of the points where it is inadmissible, and the rule it breaks."""
+
+KINDS: dict[str, type["Operator"]] = {}
+"""The operators that a problem file can name."""
+
+
+class Choice(NamedTuple):
+    """The best control at N points, and what it gives."""
+
+    value: Array  # (N,)
+    A: Array  # (N, d, d)
+    h: Array  # (N,)
+    control: Array  # (N, m)
+
+
+class Operator:
+    """A convex, uniformly elliptic operator F(M, y) = sup_α { A(y, α):M + h(y, α) }.
+
+    To define one, subclass this and write `evaluate`; every other method is optional. Keywords of
+    the constructor become coefficients, and their values reach the methods in `p`.
+
+    Args:
+        sign: With -1 the operator is F(-M, y). Solvers apply it: no method here sees it.
+        cell: The microstructure whose phases the coefficients' tables refer to.
+        dim: The dimension, where neither Q, the domain nor the microstructure gives it.
+    """
+
+    kind: ClassVar[str | None] = None
+    """The name in problem files."""
+    matrices: tuple[str, ...] = ()
+    """The names of the coefficients that are symmetric matrices."""
+    needs_position: bool = False
+    """Whether `p["y"]` is to hold the points themselves, with shape (N, d)."""
+
+    def __init__(self, *, sign: int = 1, cell: Any = None, dim: int | None = None, **coefficients: Any):
+        if checks.number("sign", sign) not in (1, -1):
+            raise InputError(f"sign: must be 1 or -1, got {sign}")
+        self.sign = int(sign)
+        self.cell = cell
+        self.dim = None if dim is None else checks.integer("dim", dim, 1, 3)
+        self.coefficients = coefficients
+
+    def __init_subclass__(cls) -> None:
+        if cls.__dict__.get("kind"):
+            KINDS[str(cls.kind)] = cls
+
+    def on(self, cell: Any) -> Self:
+        """A copy of this operator on the microstructure `cell`."""
+        other = copy.copy(self)
+        other.cell = cell
+        return other
+
+    def evaluate(self, M: Array, p: Values) -> tuple[Array, Array, Array, Array]:
+        """F at the Hessians `M`, of shape (N, d, d), and its maximiser: `(value, A, h, control)`."""
+        raise InputError(f"operator: {type(self).__name__} must define evaluate(self, M, p)")
+
+    def linear(self, control: Array, p: Values, dim: int) -> tuple[Array, Array]:
+        """`(A, h)` for the given controls, of shape (N, m). Needed to evaluate a given policy."""
+        raise InputError(f"operator: {type(self).__name__} must define linear(self, control, p, dim)")
+
+    def controls(self, dim: int, count: int, radius: float) -> Array:
+        """A finite sample, of shape (K, m), of the control set. Needed by methods that try them all.
+
+        `count` is the number of samples along each continuous parameter. `radius` bounds the size
+        of the Hessians, and matters only if the control set is unbounded.
+        """
+        raise InputError(f"operator: {type(self).__name__} must define controls(self, dim, count, radius)")
+
+    def faults(self, p: Values) -> Iterator[Fault]:
+        """The conditions on the coefficients that make the operator convex and elliptic."""
+        return iter(())
+
+    def homogeneous(self, p: Values) -> bool:
+        """Whether F(M, y) - h is positively homogeneous of degree one in M, for one constant h."""
+        return False
+
+    def maximise(self, M: Array, p: Values) -> Choice:
+        """`evaluate`, with its answer checked and broadcast to full shape."""
+        answer = self.evaluate(M, p)
+        count = len(M)
+        try:
+            value, A, h, control = (np.asarray(part, dtype=float) for part in answer)
+            if control.ndim < 2:
+                control = np.broadcast_to(control, count)[:, None]
+            flat = control.reshape(count, int(np.prod(control.shape[1:])))
+            if A.ndim < 2:
+                raise ValueError("A is not a matrix")
+            return Choice(
+                np.broadcast_to(value, count), np.broadcast_to(A, M.shape), np.broadcast_to(h, count), flat
+            )
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"operator: {type(self).__name__}.evaluate must return (value, A, h, control) with shapes"
+                f" (N,), (N, d, d), (N,) and (N,) or (N, m): {error}"
+            ) from error
+
+    def normalise(self, M: Array, p: Values, level: Array | float) -> Choice:
+        """G = sup_α γ(A:M + h - level), with γ = d / tr A, and its maximiser, whose A and h are unscaled.
+
+        G = d·t, where F(M - tI) = level. That is a convex, decreasing equation in t, so Newton's
+        method rises to its root from the first step on. Override this where a closed form exists.
+        """
+        dim = M.shape[-1]
+        t = np.zeros(len(M))
+        size = np.sqrt(contract(M, M))
+        for _ in range(100):
+            best = self.maximise(M - t[:, None, None] * np.eye(dim), p)
+            slope = trace(best.A)
+            if not (slope > 0).all():
+                return best  # not elliptic: the caller knows the points, and reports where
+            step = (best.value - level) / slope
+            t = t + step
+            if not (np.abs(step) > 1e-14 * (size + np.abs(t) + np.abs(best.h) / slope)).any():
+                break
+        return best._replace(value=dim * t)
+
+
+def scaled(A: Array, h: Array, M: Array, level: Array | float | None) -> Array:
+    """γ(A:M + h - level), which `normalise` maximises; with no level, A:M + h, which `evaluate` does."""
+    if level is None:
+        return contract(A, M) + h
+    return (contract(A, M) + (h - level)) * (M.shape[-1] / trace(A))
+
+
+def argmax(candidates: list[Array], size: Array) -> tuple[Array, Array]:
+    """The pointwise maximum and its index. A tie, to round-off in `size`, goes to the first."""
+    value, index = candidates[0], np.zeros(len(size), dtype=np.intp)
+    slack = 1e-13 * size
+    for k, candidate in enumerate(candidates[1:], 1):
+        index[candidate > value + slack] = k
+        value = np.maximum(value, candidate)
+    return value, index
+
+
+def is_constant(values: Array) -> bool:
+    """Whether a coefficient has one value at all the points."""
+    return bool((values == values[:1]).all())
+
+
+def require_controls(ok: Array | bool, rule: str) -> None:
+    """Refuse a given policy that leaves the control set: its value would be no lower bound."""
+    if not np.all(ok):
+        raise InputError(f"policy: outside the control set; {rule}")
