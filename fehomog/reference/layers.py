@@ -59,7 +59,7 @@ class _Section:
 
     def solve(self, p: Values, count: int, c: float) -> _State:
         """s at each point, for the level c."""
-        s = np.zeros(count)
+        s, close = np.zeros(count), False
         for _ in range(_MAX_STEPS):
             M = self.Q + s[:, None, None] * self.ee
             best = self.medium.operator.maximise(M, p)
@@ -70,8 +70,10 @@ class _Section:
             size = (terms.sum(axis=(1, 2)) + np.abs(best.h) + abs(c)) / slope
             step = (c - best.value) / slope
             s = s + step
-            if (np.abs(step) <= 1e-14 * size).all():
+            # One step more than seems needed: at a tie of controls the steps never reach round-off.
+            if close or not step.any():
                 return _State(s, best, slope, size)
+            close = bool((np.abs(step) <= 1e-12 * size).all())
         raise ConvergenceError("laminate: Newton's method failed; check that A is the derivative of F")
 
     def balance(self, t: Array, weights: Array, c: float | None) -> tuple[float, _State]:
