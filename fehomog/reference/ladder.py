@@ -1,0 +1,113 @@
+"""Howard's iteration on a sequence of grids, each started from the one before."""
+
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from fehomog.checks import Array
+from fehomog.reference import estimate
+from fehomog.reference.iterations import Solution, howard
+from fehomog.reference.mesh import Grid, Shape
+from fehomog.reference.plan import Plan
+from fehomog.reference.schemes import Filtered, Sampled, Standard
+
+MAX_NEGATIVE_MASS = 0.01
+_MIN_POINTS = (32, 16**2, 8**3)  # on fewer, varying coefficients can look converged by chance
+
+
+class Best(NamedTuple):
+    """What the grids so far say about F̄(Q)."""
+
+    value: float
+    gradient: Array
+    h_bar: float
+    error: float | None
+    cause: str  # of most of the error, or of there being no estimate
+
+
+def radius(M: Array) -> float:
+    """A bound, with room to spare, on the Hessians that an unbounded control set must serve."""
+    return 1.25 * float(np.linalg.norm(M, axis=(1, 2)).max()) or 1.0
+
+
+class Ladder:
+    """The solutions so far, from coarse to fine."""
+
+    def __init__(self, plan: Plan, Q: Array) -> None:
+        self.plan, self.Q = plan, Q
+        self.solutions: list[Solution] = []
+
+    def climb(self, shape: Shape) -> Solution:
+        """Solve on one more grid."""
+        grid, Q, plan = Grid(self.plan.medium, shape), self.Q, self.plan
+        M = np.tile(Q, (grid.size, 1, 1))
+        if self.solutions and not self.solutions[-1].failure:
+            M = grid.inject(self.solutions[-1].hessians(), self.solutions[-1].scheme.grid.shape)
+        if plan.scheme == "monotone":
+            solution = howard(Sampled(grid, Q, plan.sample(plan.monotone_count, radius(M)), True), M)
+        else:
+            solution = howard(Standard(grid, Q), M)
+        if plan.scheme == "filtered":
+            solution = self._filter(solution, M)
+        self.solutions.append(solution)
+        return solution
+
+    def _filter(self, standard: Solution, M: Array) -> Solution:
+        """The standard solution solves the filtered scheme too, unless the filter acts on it."""
+        grid, Q = standard.scheme.grid, self.Q
+        monotone = Sampled(grid, Q, self.plan.sample(self.plan.monotone_count, radius(M)), True)
+        at_rest = grid.operator.maximise(np.tile(Q, (grid.size, 1, 1)), grid.p)
+        size = np.linalg.norm(at_rest.A, axis=(1, 2)).max() * np.linalg.norm(Q) + np.ptp(at_rest.h)
+        width = 2 * size / min(grid.shape) ** 0.25 + 1e-13 * np.abs(at_rest.h).max()
+        scheme = Filtered(Standard(grid, Q), monotone, width)
+        if not standard.failure and not scheme.filtered(standard.u).any():
+            standard.scheme = scheme
+            return standard
+        start = howard(monotone, M)
+        solution = howard(scheme, u=start.u)
+        solution.iterations += standard.iterations + start.iterations
+        return solution
+
+    def best(self) -> Best:
+        """The extrapolated value and its error."""
+        last = self.solutions[-1]
+        grid, plain = last.scheme.grid, Best(last.value, last.gradient, last.h_bar, None, "")
+        if last.failure:
+            return plain._replace(cause=last.failure)
+        if last.negative_mass > MAX_NEGATIVE_MASS:
+            return plain._replace(cause=f"the measure has negative mass {last.negative_mass:.2g}")
+        failed = [k for k, solution in enumerate(self.solutions) if solution.failure]
+        sound = self.solutions[failed[-1] + 1 if failed else 0 :]
+        if not grid.medium.piecewise_constant and prod(grid.shape) < _MIN_POINTS[grid.dim - 1]:
+            return plain._replace(cause="the grid is too coarse for an error estimate")
+        rough = estimate.unresolved(last)
+        noise = rough + max(solution.noise for solution in sound[-3:])
+        limit = estimate.extrapolate([solution.value for solution in sound], noise)
+        if limit is None:
+            few = "there are too few grids for an error estimate"
+            return plain._replace(
+                cause=few if len(sound) < 4 else "the grids' values do not converge steadily"
+            )
+        causes = {"the mesh size": limit.error - rough, "coefficients that jump inside grid cells": 8 * rough}
+        sampling = self._sampling_error(last)
+        causes["the sample of controls"] = sampling
+        coarse = sound[-2]
+        return Best(
+            last.value + limit.factor * (last.value - coarse.value),
+            last.gradient + limit.factor * (last.gradient - coarse.gradient),
+            last.h_bar + limit.factor * (last.h_bar - coarse.h_bar),
+            limit.error + sampling,
+            "it is mostly due to " + max(causes, key=causes.__getitem__),
+        )
+
+    def _sampling_error(self, solution: Solution) -> float:
+        """Thrice the first-order gain from the controls that the monotone stencil's sample lacks."""
+        scheme = solution.scheme
+        if self.plan.finite:
+            return 0.0
+        if isinstance(scheme, Sampled):
+            return 3 * float(np.abs(solution.mass) @ scheme.shortfall(solution.hessians()))
+        if isinstance(scheme, Filtered) and (where := scheme.filtered(solution.u)).any():
+            return 3 * float(np.abs(solution.mass * where) @ scheme.monotone.shortfall(solution.hessians()))
+        return 0.0

@@ -1,0 +1,97 @@
+"""The linear programme over invariant measures, solved by HiGHS.
+
+Maximise Σ m(y, α) (A:Q + h) over m ≥ 0 with Σ m = 1 and Σ_α L_αᵀ m(·, α) = 0. Its dual is to
+minimise c subject to L_α u + A:Q + h ≤ c, so the multipliers are the corrector.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fehomog.checks import Array
+from fehomog.reference.iterations import Solution
+from fehomog.reference.mesh import Stencil
+from fehomog.reference.schemes import Sampled, Scheme
+
+MAX_ROUNDS = 12
+_TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+
+
+def _highs(scheme: Scheme, policies: list[Stencil], offered: Array) -> tuple[Array, Array, float, int]:
+    """The masses (K, N), u, the value and the iterations, over the `offered` (K, N) columns."""
+    from scipy import sparse
+    from scipy.optimize import linprog
+
+    grid, columns = scheme.grid, np.flatnonzero(offered)
+    L = sparse.vstack([policy.matrix(grid) for policy in policies], format="csr")[columns]
+    load = np.concatenate([policy.load(scheme.Q) for policy in policies])[columns]
+    rate = np.concatenate([policy.weights.sum(axis=1) for policy in policies])[columns]
+    # HiGHS's tolerances are absolute. The unknown is the flux m·rate, which varies far less than m,
+    # and it and the costs are scaled to order one. One balance follows from the rest: leave it out.
+    unit = rate.min() / rate
+    shift = np.median(load)
+    gain = (load - shift) * unit
+    size = np.abs(gain).max() or 1.0
+    balance = (sparse.diags_array(1 / rate) @ L).T.tocsr()[1:]
+    right = np.zeros(grid.size)
+    right[0] = grid.size
+    rows = sparse.vstack([sparse.csr_array(unit[None]), balance])
+    found = linprog(-gain / size, A_eq=rows, b_eq=right, method="highs-ipm", options=_TOLERANCES)
+    if found.status:
+        raise RuntimeError(found.message)
+    mass = np.zeros(offered.size)
+    mass[columns] = np.maximum(found.x, 0.0) * unit
+    mass /= mass.sum()
+    u = np.append(0.0, found.eqlin.marginals[1:]) * size / rate.min()
+    return mass.reshape(offered.shape), u - u.mean(), float(mass[columns] @ load), int(found.nit)
+
+
+def solve(scheme: Scheme, start: Solution, whole: bool) -> Solution:
+    """The optimal measure: over every control of a sampled scheme if `whole`, else by column generation.
+
+    Columns are then generated from the policies of `start` and of u = 0, by adding the best control
+    for the multipliers wherever it breaks a dual constraint. `start` is also what is returned, with
+    the cause, if the programme has no solution.
+    """
+    grid = scheme.grid
+    if whole and isinstance(scheme, Sampled):
+        policies = [scheme.stencil(np.full(grid.size, k)) for k in range(len(scheme.controls))]
+        offered = np.ones((len(policies), grid.size), dtype=bool)
+    else:
+        policies = [scheme(u)[1] for u in (start.u, np.zeros(grid.size))]
+        offered = np.array([np.ones(grid.size, dtype=bool), _differ(*policies)])
+    iterations, failure = 0, ""
+    for remaining in reversed(range(MAX_ROUNDS)):
+        try:
+            joint, u, value, count = _highs(scheme, policies, offered)
+        except RuntimeError as error:
+            return replace(start, failure=f"HiGHS found no invariant measure ({error})")
+        iterations += count
+        values, best = scheme(u)
+        size = np.einsum("nij,ij->n", np.abs(best.A), np.abs(scheme.Q)) + np.abs(best.h)
+        broken = values - value > 1e-8 * size.max()
+        if whole or not broken.any():
+            break
+        if remaining:
+            policies, offered = [*policies, best], np.vstack([offered, broken])
+        else:
+            failure = f"column generation did not settle in {MAX_ROUNDS} rounds"
+
+    # Where a point mixes controls, A and h are their averages and the policy is the heaviest.
+    mass = joint.sum(axis=0)
+    share = np.divide(joint, mass, out=np.full_like(joint, 1 / len(joint)), where=mass > 0)
+    controls = np.stack([policy.control for policy in policies], axis=1)
+    mean = replace(
+        best,
+        A=np.einsum("kn,knij->nij", share, [policy.A for policy in policies]),
+        h=np.einsum("kn,kn->n", share, [policy.h for policy in policies]),
+        control=controls[np.arange(grid.size), joint.argmax(axis=0)],
+    )
+    noise = float(mass @ (np.abs(values - value) + 1e-14 * size))
+    return Solution(scheme, u, mean, mass, value, noise, iterations, failure, joint.T, controls)
+
+
+def _differ(one: Stencil, other: Stencil) -> Array:
+    """The points at which two policies are not the same linear operator, up to a tolerance."""
+    distance = np.abs(one.A - other.A).max(axis=(1, 2))
+    return (distance > 1e-4 * np.abs(one.A).max(axis=(1, 2))) | ((distance == 0) & (one.h != other.h))
