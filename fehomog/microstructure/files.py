@@ -45,8 +45,6 @@ def unmarked(data: bytes) -> bytes:
 
 
 def decoded(data: bytes) -> str:
-    """Text in UTF-8, or failing that in the Western code page of Windows."""
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+    """Text in UTF-8. Bytes that are not UTF-8 are taken from the Western code page of Windows."""
+    western = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+    return data.decode(errors="surrogateescape").translate(western)

@@ -23,12 +23,7 @@ class Gluing:
 
 
 def tolerance(mesh: MeshData) -> float:
-    return TOLERANCE * np.ptp(mesh.points, axis=0).max() + rounding(mesh)
-
-
-def rounding(mesh: MeshData) -> float:
-    """The rounding error of the coordinates."""
-    return 8 * np.finfo(float).eps * np.abs(mesh.points).max()
+    return TOLERANCE * np.ptp(mesh.points, axis=0).max() + mesh.rounding()
 
 
 def extent(mesh: MeshData, lattice: Array) -> Array:
@@ -44,10 +39,11 @@ def shifts(mesh: MeshData, lattice: Array) -> Array:
 
 
 def glue(mesh: MeshData, lattice: Array) -> Gluing:
-    """Pair each boundary facet with the one that it covers, node for node, after a move by periods."""
+    """Pair each boundary facet with the one that it faces, node for node, after a move by periods."""
     from scipy.spatial import KDTree
 
-    nodes = mesh.facet_nodes(*mesh.boundary())
+    boundary = mesh.boundary()
+    nodes, normals = mesh.facet_nodes(*boundary), mesh.normals(*boundary)
     x = mesh.points[nodes]
     reach = np.minimum(tolerance(mesh), 0.25 * spacing(x))
     centres = x.mean(axis=1)
@@ -60,6 +56,7 @@ def glue(mesh: MeshData, lattice: Array) -> Gluing:
         mine, other = mine[np.isfinite(distance)], other[np.isfinite(distance)]
         gaps = np.linalg.norm(x[mine, :, None] + move - x[other, None], axis=3)
         fits = gaps.min(axis=2).max(axis=1) <= reach[mine]
+        fits &= (normals[mine] * normals[other]).sum(axis=1) < 0
         partners = np.take_along_axis(nodes[other], gaps.argmin(axis=2), axis=1)
         links.append(np.array([nodes[mine][fits].ravel(), partners[fits].ravel()]))
         loose[mine[fits]] = loose[other[fits]] = False

@@ -77,11 +77,11 @@ def _text(data: bytes) -> Iterator[tuple[str, Array]]:
 
 
 def _binary(data: bytes) -> Iterator[tuple[str, Array]]:
-    order, at, dim = "<" if data[0] else ">", 4, 3
+    at, dim = 4, 3
 
     def take(kind: str | list[tuple[str, str, int]], count: int = 1) -> Array:
         nonlocal at
-        dtype = np.dtype(kind).newbyteorder(order)  # type: ignore[call-overload]
+        dtype = np.dtype(kind).newbyteorder("<" if data[0] else ">")
         if at + count * dtype.itemsize > len(data):
             raise InputError(_TRUNCATED)
         values = np.frombuffer(data, dtype, count, at)

@@ -52,6 +52,17 @@ class MeshData:
         """The nodes on some facets, vertices first."""
         return self.cells[cell[:, None], self.shape.facet_nodes[local]]
 
+    def normals(self, cell: Array, local: Array) -> Array:
+        """The outward unit normals at the centres of some facets."""
+        nodes = self.points[self.cells[cell]]
+        jacobians = self.shape.gradients(self.shape.facet_centres)[local] @ (nodes - nodes[:, :1])
+        normals = np.linalg.solve(jacobians, self.shape.normals[local, :, None])[..., 0]
+        return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+    def rounding(self) -> float:
+        """A bound on the rounding error of the coordinates."""
+        return 8 * np.finfo(float).eps * np.abs(self.points).max()
+
     def mapped(self, X: Array, which: Array | slice = slice(None)) -> Array:
         """The images of the reference points `X` in the cells `which`, as (cells, points, dim)."""
         nodes = self.points[self.cells[which]]

@@ -35,13 +35,13 @@ def mesh(gmsh: Any, limit: int, everything: bool) -> None:
 
 
 def estimate(gmsh: Any, dim: int) -> float:
-    """The number of cells if all were as wide as the longest segment on a curve."""
+    """The number of cells in the largest part, if all were as wide as the longest segment on a curve."""
     segments = [tag for tags in gmsh.model.mesh.getElements(1)[1] for tag in tags]
     if not segments:
         return 0
     width = max(gmsh.model.mesh.getElementQualities(segments, "maxEdge"))
-    box = gmsh.model.getBoundingBox(-1, -1)
-    return math.prod((box[k + 3] - box[k]) / width for k in range(dim))
+    boxes = [gmsh.model.getBoundingBox(*entity) for entity in gmsh.model.getEntities(dim)]
+    return max(math.prod((box[k + 3] - box[k]) / width for k in range(dim)) for box in boxes)
 
 
 def main() -> int:

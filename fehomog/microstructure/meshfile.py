@@ -144,7 +144,7 @@ def _with_phases(mesh: MeshData, names: dict[int, str]) -> MeshData:
                 f"it names the groups {', '.join(map(repr, names.values()))}, but no cell is in any; MSH 2.2"
                 " loses them under Mesh.SaveAll, so save without that option, or as MSH 4.1"
             )
-        groups, names = np.zeros_like(groups), {0: name for name in names.values()}
+        groups, names = np.zeros_like(groups), dict(enumerate(names.values()))
     elif none.any():
         raise InputError(
             f"{none.sum()} cells, such as the one at {cell_text(mesh, int(none.argmax()))}, are in no phase"

@@ -30,9 +30,10 @@ def misfit(mesh: MeshData, lattice: Array, stated: bool) -> str:
 def explain(mesh: MeshData, lattice: Array, stated: bool, gluing: Gluing) -> str:
     """The message for a mesh with boundary facets that found no partner."""
     cell, local = (array[gluing.loose] for array in mesh.boundary())
-    probes = beyond(mesh, cell, local)
+    probes = beyond(mesh, cell, local, 1e-3)
     locator, moves = Locator(mesh), shifts(mesh, lattice)
     covered = np.array([locator.find(probes + move @ lattice)[1] >= 0 for move in moves])
+    covered[0] = False  # unmoved, a probe can only have crossed a thin hole
     void = ~covered.any(axis=0)
     filled = mesh.volume() / abs(np.linalg.det(lattice))
     nodes = mesh.facet_nodes(cell, local)

@@ -73,9 +73,7 @@ class MeshCell(Meshed):
         self.mesh, self._lattice = _fitted(key, mesh, lattice)
         self._inverse = np.linalg.inv(self._lattice)
         self._origin = (self.mesh.points @ self._inverse).min(axis=0) @ self._lattice
-        spans = np.ceil(matching.extent(self.mesh, self._lattice) - 10 * matching.TOLERANCE).astype(int)
-        # The parallelogram at the origin, moved in these ways, covers the mesh.
-        self._moves = np.array(list(product(*map(range, spans)))) @ self._lattice
+        self._moves = _covering(self.mesh, self._lattice)
         self._levels = Levels(self.mesh, self._lattice)
         self._phases = tuple(np.unique(mesh.phases).tolist())
         self._digest = self.mesh.digest()
@@ -128,6 +126,14 @@ class MeshCell(Meshed):
         return images, cells
 
 
+def _covering(mesh: MeshData, lattice: Array) -> Array:
+    """Moves of the parallelogram at the origin, likeliest first, whose copies cover the mesh."""
+    spans = np.ceil(matching.extent(mesh, lattice) - 10 * matching.TOLERANCE).astype(int)
+    bulge = int(mesh.order == 2 and spans.max() > 1)  # curved faces reach beyond their nodes
+    moves = np.array(list(product(*(range(-bulge, n + bulge) for n in spans))))
+    return moves[np.argsort(((moves < 0) | (moves >= spans)).any(axis=1), kind="stable")] @ lattice
+
+
 def _periods(mesh: MeshData, lattice: Any) -> Array:
     if lattice is None:
         return np.diag(np.ptp(mesh.points, axis=0))
@@ -157,7 +163,7 @@ def _fitted(key: str, mesh: MeshData, lattice: Any) -> tuple[MeshData, Array]:
         distances = np.abs(mesh.points - sources)
         periods = np.diag([np.median(d[s != 0]) for d, s in zip(distances.T, gluing.shift.T, strict=True)])
     exact = sources + gluing.shift @ periods
-    off = np.abs(exact - mesh.points) > matching.rounding(mesh)
+    off = np.abs(exact - mesh.points) > mesh.rounding()
     if off.any():
         mesh = replace(mesh, points=np.where(off, exact, mesh.points))
     return mesh, periods

@@ -22,8 +22,10 @@ def check_mesh(key: str, mesh: MeshData) -> None:
             f" or changes sign ({len(bad)} such in all); refine there, or optimise the mesh"
         )
     _check_neighbours(key, mesh)
-    probes = beyond(mesh, *mesh.boundary())
-    covered = Locator(mesh).find(probes)[1] >= 0
+    boundary = mesh.boundary()
+    probes = beyond(mesh, *boundary, 1e-5)
+    clear = ((probes - beyond(mesh, *boundary, 0)) * mesh.normals(*boundary)).sum(axis=1) > mesh.rounding()
+    covered = clear & (Locator(mesh).find(probes)[1] >= 0)
     if covered.any():
         raise InputError(
             f"{key}: the mesh is not conforming at {point_text(probes[covered.argmax()])}: cells overlap,"
@@ -51,24 +53,22 @@ def quality(mesh: MeshData) -> Array:
     return np.divide(np.maximum(low, -high), greatest, out=np.zeros(len(nodes)), where=solid)
 
 
-def beyond(mesh: MeshData, cell: Array, local: Array) -> Array:
-    """A point just outside each of some facets. It is off centre, to miss the edges of other cells."""
+def beyond(mesh: MeshData, cell: Array, local: Array, step: float) -> Array:
+    """A point `step` cells outside each of some facets, and off centre to miss other cells' edges."""
     reference = mesh.shape
     weights = np.sqrt([2.0, 3.0, 5.0, 7.0])[: reference.facets.shape[1]]
-    X = weights / weights.sum() @ reference.vertices[reference.facets] + 1e-3 * reference.normals
+    X = weights / weights.sum() @ reference.vertices[reference.facets] + step * reference.normals
     return mesh.mapped(X, cell)[np.arange(len(cell)), local]
 
 
 def _check_neighbours(key: str, mesh: MeshData) -> None:
     """Each inner facet must have one cell on either side, and the two must agree on its nodes."""
     reference, facets = mesh.shape, mesh.facets
-    nodes = mesh.points[mesh.cells]
-    nodes = nodes - nodes[:, :1]
+    cells = np.arange(len(facets))
     counts = np.bincount(facets.ravel())
     sums = np.zeros((len(counts), mesh.dim))
-    for k, gradient in enumerate(reference.gradients(reference.facet_centres)):
-        normals = np.linalg.solve(gradient @ nodes, reference.normals[k])
-        np.add.at(sums, facets[:, k], normals / np.linalg.norm(normals, axis=1, keepdims=True))
+    for k, column in enumerate(facets.T):
+        np.add.at(sums, column, mesh.normals(cells, np.full_like(cells, k)))
     folded = (counts > 2) | ((counts == 2) & (np.linalg.norm(sums, axis=1) > 1.5))
     if folded.any():
         place = cell_text(mesh, int(folded[facets].any(axis=1).argmax()))
