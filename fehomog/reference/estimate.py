@@ -34,7 +34,7 @@ def extrapolate(values: Sequence[float], noise: float) -> Limit | None:
         # faster than the values, and a part of the correction covers two that agree by chance.
         factor = ratio / (1 - ratio)
         moved = abs(steps[2] * (1 + factor) - steps[1] * before / (1 - before))
-        error = max(2 * moved * max(1.0, factor), 0.05 * factor * abs(steps[2]) / (1 - ratio))
+        error = max(3 * moved * max(1.0, factor), 0.05 * factor * abs(steps[2]) / (1 - ratio))
         return Limit(factor, float(error) + 4 * noise / (1 - ratio) ** 2)
     rate = max(abs(before), abs(ratio), 0.5)
     if rate > 0.85:

@@ -10,7 +10,7 @@ from fehomog.checks import Array
 from fehomog.microstructure.medium import Medium
 from fehomog.reference import programme
 from fehomog.reference.iterations import Solution, euler, howard
-from fehomog.reference.ladder import MAX_NEGATIVE_MASS, Best, Ladder, radius
+from fehomog.reference.ladder import Best, Ladder, fault, radius
 from fehomog.reference.plan import Plan
 from fehomog.reference.schemes import Filtered, Sampled
 
@@ -83,10 +83,10 @@ def solve_on_grid(
         report(_line("howard", rung := ladder.climb(shape)))
         if n is None or shape == shapes[-1]:
             best = ladder.best()
-            if best.error is not None and best.error <= allowed(best):
+            if ladder.hopeless or (best.error is not None and best.error <= allowed(best)):
                 break
-    if n is not None:
-        rung = ladder.solutions[shapes.index((n,) * medium.dim)]
+    climbed = shapes[: len(ladder.solutions)]
+    rung = ladder.solutions[climbed.index(plan.grid_for_solver(climbed) if n is None else (n,) * medium.dim)]
     solution = _as_asked(plan, rung, tol)
     if solution is not rung:
         report(_line(plan.solver, solution))
@@ -97,14 +97,24 @@ def solve_on_grid(
         h_bar = best.h_bar + (solution.h_bar - rung.h_bar)
     else:
         value, gradient, h_bar = solution.value, solution.gradient, solution.h_bar
-    error = None if best.error is None or solution.failure else best.error + abs(value - best.value)
-    reason = _fault(plan, solution)
+    error = None if best.error is None else best.error + abs(value - best.value)
+    # The programme's measure is never negative. Where the scheme's is, the two solve different problems.
+    reason = fault(solution) or (fault(rung) if plan.solver == "lp" else "")
     if reason:
-        error = None
+        advice = 'try iteration = "howard"' if reason.startswith("Euler") else _second_opinion(plan)
+        error, reason = None, f"{reason}; {advice}"
+    elif n is None and ladder.hopeless:
+        reason = f"{best.cause}; {_second_opinion(plan)}"
     elif n is None and (error is None or error > allowed(best)):
         reason = _shortfall(plan, best, error, allowed(best))
 
     grid, warnings = solution.scheme.grid, plan.warnings + _warnings(solution)
+    if n is None and rung is not ladder.solutions[-1]:
+        warnings.append(
+            f"{plan.solver} ran on {grid.size:,} points and gave {solution.value:.10g};"
+            " the value is corrected by Howard's iteration"
+            f" on up to {ladder.solutions[-1].scheme.grid.size:,} points"
+        )
     if error is None and not reason:
         warnings.append(f"no error estimate: {best.cause}")
 
@@ -161,20 +171,10 @@ def _second_opinion(plan: Plan) -> str:
     return 'try method = "fem"' if monotone else 'try scheme = "monotone"'
 
 
-def _fault(plan: Plan, solution: Solution) -> str:
-    """Why the grid's own solution cannot be trusted, if it cannot."""
-    if solution.failure:
-        advice = 'try iteration = "howard"' if plan.solver == "euler" else _second_opinion(plan)
-        return f"{solution.failure}; {advice}"
-    if solution.negative_mass > MAX_NEGATIVE_MASS:
-        return f"the measure has negative mass {solution.negative_mass:.2g}; {_second_opinion(plan)}"
-    return ""
-
-
 def _shortfall(plan: Plan, best: Best, error: float | None, allowed: float) -> str:
     """Why refinement did not meet the tolerance."""
     if error is None:
-        return f"{best.cause}, up to {plan.limit_text()}"
+        return f"{best.cause}. Refinement stopped at {plan.limit_text()}"
     text = f"the error estimate {error:.2g} exceeds the {allowed:.2g} that tol allows"
     if best.error is not None and error > 2 * best.error:
         if plan.count is not None and not plan.finite:

@@ -10,7 +10,7 @@ from fehomog.reference.mesh import Stencil
 from fehomog.reference.schemes import Scheme
 
 MAX_POLICIES = 60
-MAX_STEPS = 200_000
+MAX_STEPS = 100_000
 _EPS = float(np.finfo(float).eps)
 
 
@@ -78,15 +78,19 @@ def _finish(
     return Solution(scheme, u, stencil, mass, value, float(noise), iterations, failure)
 
 
-def howard(scheme: Scheme, M: Array | None = None, u: Array | None = None) -> Solution:
-    """Solve for one policy, improve it, and repeat, starting from `u` or from the Hessians `M`."""
+def howard(scheme: Scheme, M: Array | None = None, u: Array | None = None, damping: float = 1.0) -> Solution:
+    """Solve for one policy, improve it, and repeat, starting from `u` or from the Hessians `M`.
+
+    `damping` shortens the steps from `u`, for a scheme that is not convex.
+    """
     u = np.zeros(scheme.grid.size) if u is None else u
     if M is None:
         values, stencil = scheme(u)
     else:
         stencil = scheme.guess(M)
         values = stencil.load(scheme.Q)
-    for count in range(1, MAX_POLICIES + 1):
+    steps = round(MAX_POLICIES / damping)
+    for count in range(1, steps + 1):
         try:
             solver = ergodic.solver(scheme.grid, stencil)
             step = solver.solve(values - np.median(values))
@@ -94,11 +98,11 @@ def howard(scheme: Scheme, M: Array | None = None, u: Array | None = None) -> So
                 raise RuntimeError("the scheme is singular")
         except RuntimeError as error:
             return _finish(scheme, u, count, f"the linear solver failed ({error})")
-        u, factored = u + (step - step.mean()), (stencil, solver)
+        u, factored = u + damping * (step - step.mean()), (stencil, solver)
         values, stencil = scheme(u)
         if _settled(scheme, u, values, stencil, 1e-11):
             return _finish(scheme, u, count, "", factored)
-    return _finish(scheme, u, MAX_POLICIES, f"Howard's iteration did not settle in {MAX_POLICIES} steps")
+    return _finish(scheme, u, steps, f"Howard's iteration did not settle in {steps} steps")
 
 
 def euler(scheme: Scheme, tolerance: float) -> Solution:

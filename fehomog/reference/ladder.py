@@ -14,6 +14,7 @@ from fehomog.reference.schemes import Filtered, Sampled, Standard
 
 MAX_NEGATIVE_MASS = 0.01
 _MIN_POINTS = (32, 16**2, 8**3)  # on fewer, varying coefficients can look converged by chance
+_LAST_CHANCE = 4096  # points; a fault on so fine a grid comes from a singularity
 
 
 class Best(NamedTuple):
@@ -31,12 +32,22 @@ def radius(M: Array) -> float:
     return 1.25 * float(np.linalg.norm(M, axis=(1, 2)).max()) or 1.0
 
 
+def fault(solution: Solution) -> str:
+    """Why a grid's own solution cannot be trusted, if it cannot."""
+    if not solution.failure and solution.negative_mass > MAX_NEGATIVE_MASS:
+        return f"the measure has negative mass {solution.negative_mass:.2g}"
+    return solution.failure
+
+
 class Ladder:
     """The solutions so far, from coarse to fine."""
 
     def __init__(self, plan: Plan, Q: Array) -> None:
         self.plan, self.Q = plan, Q
         self.solutions: list[Solution] = []
+        self._sound = 0  # how many of the last solutions belong to one smooth sequence
+        self._doubt = ""  # why the last does not
+        self.hopeless = False  # whether finer grids are unlikely to help
 
     def climb(self, shape: Shape) -> Solution:
         """Solve on one more grid."""
@@ -48,8 +59,13 @@ class Ladder:
             solution = howard(Sampled(grid, Q, plan.sample(plan.monotone_count, radius(M)), True), M)
         else:
             solution = howard(Standard(grid, Q), M)
+        standard = solution
         if plan.scheme == "filtered":
-            solution = self._filter(solution, M)
+            solution = self._filter(standard, M)
+        switched = "" if solution is standard else "the filter switches stencils, which spoils the order"
+        doubt = fault(solution) or switched
+        self.hopeless = bool(doubt) and grid.size >= _LAST_CHANCE
+        self._sound, self._doubt = 0 if doubt else self._sound + 1, doubt
         self.solutions.append(solution)
         return solution
 
@@ -57,15 +73,17 @@ class Ladder:
         """The standard solution solves the filtered scheme too, unless the filter acts on it."""
         grid, Q = standard.scheme.grid, self.Q
         monotone = Sampled(grid, Q, self.plan.sample(self.plan.monotone_count, radius(M)), True)
-        at_rest = grid.operator.maximise(np.tile(Q, (grid.size, 1, 1)), grid.p)
-        size = np.linalg.norm(at_rest.A, axis=(1, 2)).max() * np.linalg.norm(Q) + np.ptp(at_rest.h)
-        width = 2 * size / min(grid.shape) ** 0.25 + 1e-13 * np.abs(at_rest.h).max()
+        # The width goes as h^(1/4), in units of the largest terms of F on the grid before. A
+        # narrower filter acts at every corner between phases, and costs the order there.
+        A, h = grid.operator.maximise(M, grid.p)[1:3]
+        size = np.linalg.norm(A, axis=(1, 2)).max() * np.linalg.norm(M, axis=(1, 2)).max() + np.ptp(h)
+        width = size / min(grid.shape) ** 0.25 + 1e-13 * np.abs(h).max()
         scheme = Filtered(Standard(grid, Q), monotone, width)
         if not standard.failure and not scheme.filtered(standard.u).any():
             standard.scheme = scheme
             return standard
         start = howard(monotone, M)
-        solution = howard(scheme, u=start.u)
+        solution = howard(scheme, u=start.u, damping=0.5)
         solution.iterations += standard.iterations + start.iterations
         return solution
 
@@ -73,12 +91,9 @@ class Ladder:
         """The extrapolated value and its error."""
         last = self.solutions[-1]
         grid, plain = last.scheme.grid, Best(last.value, last.gradient, last.h_bar, None, "")
-        if last.failure:
-            return plain._replace(cause=last.failure)
-        if last.negative_mass > MAX_NEGATIVE_MASS:
-            return plain._replace(cause=f"the measure has negative mass {last.negative_mass:.2g}")
-        failed = [k for k, solution in enumerate(self.solutions) if solution.failure]
-        sound = self.solutions[failed[-1] + 1 if failed else 0 :]
+        if self._doubt:
+            return plain._replace(cause=self._doubt)
+        sound = self.solutions[-self._sound :]
         if not grid.medium.piecewise_constant and prod(grid.shape) < _MIN_POINTS[grid.dim - 1]:
             return plain._replace(cause="the grid is too coarse for an error estimate")
         rough = estimate.unresolved(last)
@@ -91,7 +106,7 @@ class Ladder:
             )
         causes = {"the mesh size": limit.error - rough, "coefficients that jump inside grid cells": 8 * rough}
         sampling = self._sampling_error(last)
-        causes["the sample of controls"] = sampling
+        causes["the sample of controls, which a larger `controls` refines"] = sampling
         coarse = sound[-2]
         return Best(
             last.value + limit.factor * (last.value - coarse.value),
@@ -104,10 +119,6 @@ class Ladder:
     def _sampling_error(self, solution: Solution) -> float:
         """Thrice the first-order gain from the controls that the monotone stencil's sample lacks."""
         scheme = solution.scheme
-        if self.plan.finite:
+        if self.plan.finite or not isinstance(scheme, Sampled):
             return 0.0
-        if isinstance(scheme, Sampled):
-            return 3 * float(np.abs(solution.mass) @ scheme.shortfall(solution.hessians()))
-        if isinstance(scheme, Filtered) and (where := scheme.filtered(solution.u)).any():
-            return 3 * float(np.abs(solution.mass * where) @ scheme.monotone.shortfall(solution.hessians()))
-        return 0.0
+        return 3 * float(np.abs(solution.mass) @ scheme.shortfall(solution.hessians()))

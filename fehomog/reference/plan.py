@@ -1,6 +1,6 @@
 """The checked options of a grid solve: which schemes, on which grids, up to what size."""
 
-from math import ceil, prod
+from math import ceil, inf, prod
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,12 @@ from fehomog.microstructure.medium import Medium
 from fehomog.operators.base import Operator
 from fehomog.reference.mesh import Shape, follows_tiles, tiles_of
 
-MAX_POINTS = {
-    "howard": (2**14, 512**2, 64**3),
-    "monotone": (2**14, 256**2, 32**3),
-    "euler": (128, 64**2, 16**3),
-    "lp": (2**12, 64**2, 12**3),
-}
-"""In 1D, 2D and 3D. `max_dofs` replaces these."""
+MAX_POINTS = {"standard": (2**14, 512**2, 64**3), "monotone": (2**14, 256**2, 32**3)}
+"""For Howard's iteration in 1D, 2D and 3D. `max_dofs` replaces these."""
+SLOW_POINTS = {"euler": (128, 64**2, 32**3), "lp": (2**12, 64**2, 12**3)}
+"""For the slow solvers."""
+EASY_POINTS = {"euler": (32, 32**2, 16**3), "lp": (2**10, 32**2, 10**3)}
+"""What the slow solvers are given when the grid is left to us."""
 MAX_TABLE = 2**22
 """Pairs of a control and a phase, or of a control and a point if the coefficients vary."""
 MAX_COLUMNS = 2**17
@@ -57,11 +56,11 @@ class Plan:
         self.finite = can_sample and np.array_equal(self.sample(2, 1.0), self.sample(5, 2.0))
         self.whole = self.solver == "lp" and (self.finite or self.count is not None)
 
-        caps = [MAX_POINTS[self.solver], MAX_POINTS["monotone" if self.scheme == "monotone" else "howard"]]
-        self.limit = min(cap[dim - 1] for cap in caps)
+        self.limit = MAX_POINTS["monotone" if self.scheme == "monotone" else "standard"][dim - 1]
         if max_dofs is not None:
             self.limit = checks.integer("max_dofs", max_dofs)
-        self._advice = "raise max_dofs"
+        self._advice = "set by max_dofs"
+        self._solver_limit = SLOW_POINTS[self.solver][dim - 1] if self.solver in SLOW_POINTS else inf
         # The monotone stencil's sample: coarse behind a filter, else as fine as is cheap.
         budget = 64 if self.scheme == "filtered" else 1100 if medium.piecewise_constant else 256
         self.monotone_count = 0 if self.scheme == "standard" else self._count_within(budget)
@@ -91,15 +90,31 @@ class Plan:
         if size > MAX_COLUMNS or size * kinds > MAX_TABLE:
             limit = min(MAX_COLUMNS, MAX_TABLE // kinds)
             raise InputError(f"controls: {count} a parameter is past the limit of {limit:,} controls in all")
-        pairs = None if self.medium.piecewise_constant else MAX_TABLE
         if self.whole and (self.finite or count == self.count):
-            pairs = MAX_COLUMNS
-        if pairs and pairs // size < self.limit:
-            self.limit, self._advice = pairs // size, f"lower controls, of which there are {size:,}"
+            self._solver_limit = min(self._solver_limit, MAX_COLUMNS // size)
+        if not self.medium.piecewise_constant and MAX_TABLE // size < self.limit:
+            self.limit, self._advice = MAX_TABLE // size, f"{size:,} controls at each point allow no more"
+
+    def _require_solvable(self, key: str, shape: Shape) -> None:
+        text = f"{key}: a grid of {' × '.join(map(str, shape))} points is past"
+        if prod(shape) > self._solver_limit:
+            name = "Euler's iteration" if self.solver == "euler" else "the linear programme"
+            name += " over these controls" if self.whole else ""
+            raise InputError(
+                f"{text} the limit of {self._solver_limit:,} points for {name};"
+                ' try method = "fd" with iteration = "howard"'
+            )
+        if prod(shape) > self.limit:
+            raise InputError(f"{text} {self.limit_text()}")
+
+    def grid_for_solver(self, shapes: list[Shape]) -> Shape:
+        """The one of `shapes`, which ascend, that the chosen solver is to run on."""
+        easy = EASY_POINTS[self.solver][self.medium.dim - 1] if self.solver in EASY_POINTS else inf
+        return max((s for s in shapes if prod(s) <= min(easy, self._solver_limit)), default=shapes[0])
 
     def limit_text(self) -> str:
         """The size limit, and how to lift it."""
-        return f'the limit of {self.limit:,} points; {self._advice}, or use method = "fem"'
+        return f'the limit of {self.limit:,} points ({self._advice}); try method = "fem"'
 
     def refinements(self) -> list[Shape]:
         """Grids that follow the tiles and have nearly square cells, from coarse to the size limit."""
@@ -107,23 +122,19 @@ class Plan:
         tiles = tiles_of(self.medium)
         step = min((lengths / tiles).min(), lengths.max() / 4)
         shape = tuple(t * ceil(side / (t * step) - 0.25) or t for side, t in zip(lengths, tiles, strict=True))
-        shape = shape if prod(shape) <= self.limit else tiles
-        if prod(shape) > self.limit:
-            raise InputError(f"cell: its {prod(shape):,} tiles are past {self.limit_text()}")
+        shape = shape if prod(shape) <= min(self.limit, self._solver_limit) else tiles
+        self._require_solvable("cell", shape)
         return self._doubled([shape], self.limit, 64)
 
     def around(self, n: int) -> list[Shape]:
         """The grid of side n, after its halves, and before small doubles if those are too few."""
         dim = self.medium.dim
-        if n**dim > self.limit:
-            raise InputError(f"n: {n} a side makes {n**dim:,} points, past {self.limit_text()}")
         shapes = [(n,) * dim]
+        self._require_solvable("n", shapes[0])
         fitted = follows_tiles(self.medium, shapes[0])
         while n % 2 == 0 and (n := n // 2) >= 4 and (follows_tiles(self.medium, (n,) * dim) or not fitted):
             shapes.insert(0, (n,) * dim)
-        spare = (2**10, 128**2, 32**3)[dim - 1]
-        # Euler's iteration and the programme have low limits, but their other grids are Howard's.
-        return self._doubled(shapes, min(spare, self.limit) if self.solver == "howard" else spare // 4, 4)
+        return self._doubled(shapes, min((2**10, 128**2, 32**3)[dim - 1], self.limit), 4)
 
     @staticmethod
     def _doubled(shapes: list[Shape], limit: int, count: int) -> list[Shape]:

@@ -4,17 +4,19 @@ Maximise Σ m(y, α) (A:Q + h) over m ≥ 0 with Σ m = 1 and Σ_α L_αᵀ m(·
 minimise c subject to L_α u + A:Q + h ≤ c, so the multipliers are the corrector.
 """
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
 from fehomog.checks import Array
+from fehomog.reference import ergodic
 from fehomog.reference.iterations import Solution
 from fehomog.reference.mesh import Stencil
 from fehomog.reference.schemes import Sampled, Scheme
 
 MAX_ROUNDS = 12
-_TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+# Presolve finds nothing to remove here, and its search for dependent rows is slow.
+_OPTIONS = {"presolve": False, "primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
 def _highs(scheme: Scheme, policies: list[Stencil], offered: Array) -> tuple[Array, Array, float, int]:
@@ -36,7 +38,8 @@ def _highs(scheme: Scheme, policies: list[Stencil], offered: Array) -> tuple[Arr
     right = np.zeros(grid.size)
     right[0] = grid.size
     rows = sparse.vstack([sparse.csr_array(unit[None]), balance])
-    found = linprog(-gain / size, A_eq=rows, b_eq=right, method="highs-ipm", options=_TOLERANCES)
+    method = "highs-ipm" if len(columns) > 8 * grid.size else "highs-ds"
+    found = linprog(-gain / size, A_eq=rows, b_eq=right, method=method, options=_OPTIONS)
     if found.status:
         raise RuntimeError(found.message)
     mass = np.zeros(offered.size)
@@ -44,6 +47,23 @@ def _highs(scheme: Scheme, policies: list[Stencil], offered: Array) -> tuple[Arr
     mass /= mass.sum()
     u = np.append(0.0, found.eqlin.marginals[1:]) * size / rate.min()
     return mass.reshape(offered.shape), u - u.mean(), float(mass[columns] @ load), int(found.nit)
+
+
+def _polished(scheme: Scheme, policies: list[Stencil], joint: Array) -> tuple[Array, Array, float] | None:
+    """The masses, u and the value of HiGHS's basis to round-off, if it has one control at each point.
+
+    HiGHS drops small entries of the matrix, which leaves errors of about 1e-10.
+    """
+    if not ((joint > 0).sum(axis=0) == 1).all():
+        return None
+    entry = joint.argmax(axis=0), np.arange(scheme.grid.size)
+    basis = Stencil(*(np.array([getattr(p, part.name) for p in policies])[entry] for part in fields(Stencil)))
+    try:
+        solver, load = ergodic.Direct(scheme.grid, basis), basis.load(scheme.Q)
+    except RuntimeError:
+        return None
+    mass, u = solver.mass(), solver.solve(load)
+    return ((joint > 0) * mass, u - u.mean(), float(mass @ load)) if mass.min() > 0 else None
 
 
 def solve(scheme: Scheme, start: Solution, whole: bool) -> Solution:
@@ -66,6 +86,7 @@ def solve(scheme: Scheme, start: Solution, whole: bool) -> Solution:
             joint, u, value, count = _highs(scheme, policies, offered)
         except RuntimeError as error:
             return replace(start, failure=f"HiGHS found no invariant measure ({error})")
+        joint, u, value = _polished(scheme, policies, joint) or (joint, u, value)
         iterations += count
         values, best = scheme(u)
         size = np.einsum("nij,ij->n", np.abs(best.A), np.abs(scheme.Q)) + np.abs(best.h)

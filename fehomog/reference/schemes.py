@@ -142,7 +142,7 @@ class Filtered:
     """Froese and Oberman's F_m + ε S((F_s - F_m) / ε), for a monotone F_m and the standard F_s.
 
     S(x) is x up to |x| = 1, and falls linearly to 0 at |x| = 2. The scheme is within ε of a monotone
-    one, and ε tends to zero with the mesh size, so it converges to the viscosity solution.
+    one, so it converges to the viscosity solution if ε tends to zero with the mesh size.
     """
 
     def __init__(self, accurate: Standard, monotone: Sampled, width: float) -> None:
