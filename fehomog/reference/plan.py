@@ -59,7 +59,7 @@ class Plan:
         self.limit = MAX_POINTS["monotone" if self.scheme == "monotone" else "standard"][dim - 1]
         if max_dofs is not None:
             self.limit = checks.integer("max_dofs", max_dofs)
-        self._advice = "set by max_dofs"
+        self._advice = "max_dofs changes it"
         self._solver_limit = SLOW_POINTS[self.solver][dim - 1] if self.solver in SLOW_POINTS else inf
         # The monotone stencil's sample: coarse behind a filter, else as fine as is cheap.
         budget = 64 if self.scheme == "filtered" else 1100 if medium.piecewise_constant else 256
