@@ -22,6 +22,18 @@ _HOMES = {
     "microstructure.patterns": [
         "Stripes", "Checkerboard", "RandomTiles", "stripes", "checkerboard", "random_tiles",
     ],
+    "microstructure.image": ["ImageCell"],
+    "microstructure.inclusion": ["Inclusion", "inclusion"],
+    "microstructure.periodic": ["MeshCell"],
+    "cell": ["solve_cell", "CellResult"],
+    "measure": ["invariant_measure", "lower_bounds", "Bounds"],
+    "operators.planes": ["EffectiveOperator", "load_effective"],
+    "effective": ["homogenize"],
+    "dirichlet": ["solve_dirichlet", "DirichletResult"],
+    "twoscale": ["TwoScale"],
+    "sweeps": ["sweep", "eigenvalue_grid", "SweepResult"],
+    "rates": ["convergence_rates", "RatesResult"],
+    "ensemble": ["ensemble_mean", "Ensemble"],
 }  # fmt: skip
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = list(_HOME_OF)

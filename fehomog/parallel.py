@@ -67,7 +67,7 @@ def total(comm: Intracomm, local: Any) -> Any:
 
 def largest(comm: Intracomm, local: Any) -> float:
     """The maximum of an array that is spread over the ranks, some of which may hold none of it."""
-    return max(comm.allgather(float(np.max(local, initial=-np.inf))))
+    return max(comm.allgather(float(np.max(np.asarray(local, dtype=float), initial=-np.inf))))
 
 
 def share(count: int, rank: int, size: int) -> range:

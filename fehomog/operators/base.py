@@ -46,6 +46,10 @@ class Operator:
     """The name in problem files."""
     matrices: tuple[str, ...] = ()
     """The names of the coefficients that are symmetric matrices."""
+    is_linear: bool = False
+    """Whether there is only one control."""
+    one_shape: bool = False
+    """Whether, at each point, the matrices A of all controls are multiples of one another."""
     needs_position: bool = False
     """Whether `p["y"]` is to hold the points themselves, with shape (N, d)."""
 
@@ -90,6 +94,13 @@ class Operator:
     def homogeneous(self, p: Values) -> bool:
         """Whether F(M, y) - h is positively homogeneous of degree one in M, for one constant h."""
         return False
+
+    def tighten(self, M: Array, comm: Any) -> Array:
+        """For an operator that is itself computed: make it accurate at the Hessians `M`. Collective.
+
+        Returns the error that is left at each. An operator given by a formula has none.
+        """
+        return np.zeros(len(M))
 
     def maximise(self, M: Array, p: Values) -> Choice:
         """`evaluate`, with its answer checked and broadcast to full shape."""

@@ -77,6 +77,7 @@ class Linear(_Finite):
     kind = "linear"
     matrices = ("A",)
     count = 1
+    is_linear = one_shape = True
 
     def __init__(self, A: Any = 1.0, h: Any = 0.0, *, sign: int = 1, cell: Any = None, dim: Any = None):
         super().__init__(A=A, h=h, sign=sign, cell=cell, dim=dim)
@@ -117,6 +118,7 @@ class MaxLinear(_Finite):
     kind = "max_linear"
     matrices = ("A",)
     count = 2
+    one_shape = True
 
     def __init__(
         self,

@@ -1,0 +1,95 @@
+"""Results as DOLFINx Functions."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from fehomog.checks import Array
+from fehomog.fem.mesh import Mesh
+from fehomog.fem.scheme import Policy
+from fehomog.fem.space import Space
+from fehomog.parallel import largest
+
+type Function = dolfinx.fem.Function
+
+_spaces: WeakKeyDictionary[Mesh, dict[Any, dolfinx.fem.FunctionSpace]] = WeakKeyDictionary()
+
+
+class Fields(Mapping[str, Function]):
+    """Functions by name, each made on first use. Under MPI that first use is collective."""
+
+    def __init__(self, makers: Mapping[str, Callable[[], Function]]) -> None:
+        self._makers = makers
+        self._made: dict[str, Function] = {}
+
+    def __getitem__(self, name: str) -> Function:
+        if name not in self._made:
+            self._made[name] = self._makers[name]()
+            self._made[name].name = name
+        return self._made[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._makers
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._makers)
+
+    def __len__(self) -> int:
+        return len(self._makers)
+
+    def prepare(self, *names: str) -> None:
+        """Make these now, so that one rank alone may then read them."""
+        for name in names:
+            self[name]
+
+
+def continuous(space: Space, vector: Array) -> Function:
+    """The scalar Function of a vector."""
+    function = dolfinx.fem.Function(space.native)
+    function.x.array[:] = space.with_ghosts(vector)[:, 0]
+    return function
+
+
+def _discontinuous(mesh: Mesh, scalar: Any, values: Array) -> Function:
+    """The Function with `values`, of shape (cells, nodes, …), at the nodes of a discontinuous element."""
+    shape = values.shape[2:]
+    element = basix.ufl.blocked_element(scalar, shape=shape) if shape else scalar
+    known = _spaces.setdefault(mesh, {})
+    if element not in known:
+        known[element] = dolfinx.fem.functionspace(mesh.native, element)
+    function = dolfinx.fem.Function(known[element])
+    function.x.array.reshape(-1, *shape)[known[element].dofmap.list[: mesh.count]] = values
+    function.x.scatter_forward()
+    return function
+
+
+def by_cells(mesh: Mesh, values: Array) -> Function:
+    """The Function that has one of `values` on each cell."""
+    return _discontinuous(mesh, basix.ufl.element("DG", mesh.cell, 0), values[:, None])
+
+
+def broken(space: Space, field: Array, exact_values: bool = False) -> Function:
+    """A field as a discontinuous Function: its L² projection, or with `exact_values` its nearest values."""
+    matrix = space.element.nearest if exact_values else space.element.projection
+    values = np.moveaxis(np.tensordot(matrix, space.by_cell(field), axes=(1, 1)), 0, 1)
+    return _discontinuous(space.mesh, space.element.broken, values)
+
+
+def policy_makers(policy: Policy, w: Array, sign: int) -> dict[str, Callable[[], Function]]:
+    """The fields that cell problems and Dirichlet problems have in common."""
+    space = policy.space
+
+    def control() -> Function:
+        count = int(largest(space.comm, policy.control.shape[1]))  # a rank without cells has not seen any
+        values = policy.control.reshape(len(space.weights), count)
+        return broken(space, values[:, 0] if count == 1 else values, exact_values=True)
+
+    return {
+        "hessian": lambda: broken(space, sign * space.hessian(w)),
+        "policy": control,
+        "diffusion": lambda: broken(space, policy.B / policy.gamma[:, None, None], exact_values=True),
+    }

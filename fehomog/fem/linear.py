@@ -1,0 +1,145 @@
+"""Linear solves with the Jacobian of one policy."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fehomog.checks import Array
+from fehomog.fem.laplacian import Laplacian
+from fehomog.fem.petsc import Options, configured, constrain, direct, project
+from fehomog.fem.space import Space
+from fehomog.parallel import total
+
+MAX_ITERATIONS = 400
+_RESCUE_LIMIT = {1: np.inf, 2: 70_000, 3: 15_000}  # unknowns, up to which LU takes over from GMRES
+
+
+class _Shell:
+    def __init__(self) -> None:
+        self.action: Callable[[Array], Array] | None = None
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        assert self.action
+        y.array_w[:] = self.action(x.array_r)
+
+
+class Krylov:
+    """PETSc's GMRES on an operator that is given as a function, between the factors of `laplacian`."""
+
+    def __init__(self, space: Space, laplacian: Laplacian, options: Options) -> None:
+        self._laplacian, self._options, self._shell = laplacian, options, _Shell()
+        size = (laplacian.size, PETSc.DECIDE)
+        self._matrix = PETSc.Mat().createPython((size, size), self._shell, comm=space.comm)
+        self._x, self._b = self._matrix.createVecs()
+        self._ksp = PETSc.KSP().create(space.comm)
+        self._ksp.setOperators(self._matrix)
+        self._ksp.getPC().setType("none")
+        self._ksp.setType("gmres")
+        self.iterations = 0
+
+    def solve(self, action: Callable[[Array], Array], left: Array, rtol: float) -> tuple[Array, str | None]:
+        """Solve action(x) = r, given `left(r)`. Returns x, and why it failed if it did."""
+        laplacian = self._laplacian
+        self._shell.action = lambda y: laplacian.left(action(laplacian.right(y)))
+        self._b.array_w[:] = left
+        self._ksp.setTolerances(rtol=rtol, atol=0.0, max_it=MAX_ITERATIONS)
+        try:
+            with configured(self._ksp, self._options):
+                self._ksp.solve(self._b, self._x)
+        finally:
+            self._shell.action = None
+        self.iterations += self._ksp.getIterationNumber()
+        return laplacian.right(self._x.array_r), _failure(self._ksp)
+
+    def close(self) -> None:
+        """Free PETSc's objects. Collective."""
+        for part in (self._ksp, self._matrix, self._x, self._b):
+            part.destroy()
+
+
+def _failure(ksp: PETSc.KSP) -> str | None:
+    code = ksp.getConvergedReason()
+    if code > 0:
+        return None
+    name = next((name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == code), code)
+    return f"the linear solver stopped with {name} after {ksp.getIterationNumber()} iterations"
+
+
+class JacobianSolver:
+    """Solves with J, the matrix of (B:Dw, div z) + (rot w, rot z).
+
+    By default J is never formed. It is assembled from the UFL form if the user chooses a
+    preconditioner for it, or if GMRES fails on a problem that is small enough for LU.
+    """
+
+    def __init__(self, space: Space, laplacian: Laplacian, free: Array | None, options: Options) -> None:
+        self._space, self._free, self._options = space, free, options
+        self._krylov = Krylov(space, laplacian, options)
+        self._assemble = any(key.startswith("pc_") for key in options) or options.get("ksp_type") == "preonly"
+        self._assembler: Any = None
+
+    @property
+    def iterations(self) -> int:
+        """GMRES steps so far."""
+        return self._krylov.iterations
+
+    def solve(
+        self,
+        B: Array,
+        rhs: Array,
+        left: Array,
+        rtol: float,
+        border: Array | None = None,
+        transpose: bool = False,
+    ) -> tuple[Array, str | None]:
+        """Solve J x - border ∫B:Dx = rhs, or Jᵀx = rhs. `left` is the Laplacian's `left(rhs)`."""
+        space = self._space
+
+        def action(x: Array) -> Array:
+            result, part = space.apply(x, B, None, transpose)
+            if border is not None:
+                result -= total(space.comm, part) * border
+            return result
+
+        if not self._assemble:
+            x, failure = self._krylov.solve(action, left, rtol)
+            if not failure or self._options or space.dofs > _RESCUE_LIMIT[space.dim]:
+                return x, failure
+            self._assemble = True
+        (x, *rest), failure = self._assembled(B, [rhs] if border is None else [rhs, border], transpose)
+        if rest and not failure:  # Sherman and Morrison
+            of_x, of_border = (total(space.comm, space.apply(v, B, None)[1]) for v in (x, rest[0]))
+            x += rest[0] * of_x / (1 - of_border)
+        return x, failure
+
+    def _assembled(self, B: Array, sides: list[Array], transpose: bool) -> tuple[list[Array], str | None]:
+        from fehomog.fem import forms
+
+        space = self._space
+        self._assembler = self._assembler or forms.Assembler(space, forms.jacobian)
+        matrix = self._assembler.assemble(B)
+        matrix = constrain(matrix.transpose() if transpose else matrix, space, self._free)
+        x, b = matrix.createVecs()
+        ksp = PETSc.KSP().create(space.comm)
+        ksp.setOperators(matrix)
+        ksp.setTolerances(rtol=1e-10, atol=0.0, max_it=MAX_ITERATIONS)
+        default = {} if "pc_type" in self._options else {"ksp_type": "preonly", **direct(space, "lu")}
+        solutions, failure = [], None
+        try:
+            with configured(ksp, {**default, **self._options}):
+                for side in sides:
+                    b.array_w[:] = project(self._free, side).ravel()
+                    ksp.solve(b, x)
+                    failure = failure or _failure(ksp)
+                    solution = np.nan_to_num(x.array_r, posinf=0.0, neginf=0.0).reshape(side.shape)
+                    solutions.append(project(self._free, solution))
+        finally:
+            for part in (ksp, matrix, x, b):
+                part.destroy()
+        return solutions, failure
+
+    def close(self) -> None:
+        """Free PETSc's objects. Collective."""
+        self._krylov.close()

@@ -1,0 +1,99 @@
+"""What the linear solvers share: users' options, direct solvers, constraints."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fehomog.checks import Array
+from fehomog.errors import InputError
+from fehomog.fem.space import Space
+
+type Options = Mapping[str, Any]
+
+_PREFIX = "fehomog_"
+_LAPLACIAN = "laplacian_"
+
+
+def split_options(options: object) -> tuple[Options, Options]:
+    """The options for the Jacobian, and those for the Laplacian without their prefix."""
+    options = {} if options is None else options
+    if not isinstance(options, Mapping) or not all(isinstance(key, str) for key in options):
+        raise InputError('petsc_options: expected a table such as {"ksp_type": "gmres"}')
+    named = {key.lstrip("-"): value for key, value in options.items()}
+    return (
+        {key: value for key, value in named.items() if not key.startswith(_LAPLACIAN)},
+        {key.removeprefix(_LAPLACIAN): value for key, value in named.items() if key.startswith(_LAPLACIAN)},
+    )
+
+
+@contextmanager
+def configured(ksp: PETSc.KSP, options: Options) -> Iterator[None]:
+    """Apply `options`, and keep them in PETSc's database for the block: set-up reads some only later."""
+    if not options:
+        yield
+        return
+    database = PETSc.Options(_PREFIX)
+    ksp.setOptionsPrefix(_PREFIX)
+    for key, value in options.items():
+        database[key] = value
+    try:
+        ksp.setFromOptions()
+        yield
+    except PETSc.Error as error:
+        said = [line.partition("] ")[2] for line in str(error).splitlines() if "() at " not in line]
+        raise InputError(
+            f"petsc_options: PETSc failed with {dict(options)}: {' '.join(said).strip()}"
+        ) from None
+    finally:
+        for key in options:
+            del database[key]
+
+
+def direct(space: Space, factor: str) -> Options:
+    """Options for an exact solve by `factor`, which is lu or cholesky."""
+    if space.dofs > 20_000 and space.dim > 1 and PETSc.Sys.hasExternalPackage("mumps"):
+        return {"pc_type": factor, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+    serial = {"pc_type": factor, "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0}
+    if space.comm.size == 1:
+        return serial
+    return {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in serial.items()}
+
+
+def constrain(matrix: PETSc.Mat, space: Space, free: Array | None) -> PETSc.Mat:
+    """A regular version of `matrix`, which is used up.
+
+    `free` holds each node's projector on the directions that no boundary condition fixes; the others
+    get rows of their own. If it is None, the kernel is the constants, and one node is pinned. That
+    leaves the solution for a consistent right-hand side as it is, up to a constant.
+    """
+    block = matrix.getBlockSize()
+    diagonal = matrix.getDiagonal()
+    size = np.abs(diagonal.array).reshape(-1, block).mean(axis=1)
+    if free is None:
+        if space.index_map.local_range[0] == 0 and space.owned:
+            diagonal.array[:block] += size[0]
+        matrix.setDiagonal(diagonal)
+        diagonal.destroy()
+        return matrix
+    diagonal.destroy()
+
+    def block_diagonal(blocks: Array) -> PETSc.Mat:
+        rows = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType).reshape(-1, 1, block)
+        starts = block * np.arange(rows.size + 1, dtype=PETSc.IntType)
+        csr = (starts, np.repeat(rows, block, axis=1).ravel(), blocks.ravel())
+        return PETSc.Mat().createAIJ(matrix.getSizes(), bsize=block, csr=csr, comm=space.comm)
+
+    projector, fixed = block_diagonal(free), block_diagonal(size[:, None, None] * (np.eye(block) - free))
+    result = matrix.ptap(projector)
+    result.axpy(1.0, fixed, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+    for used in (matrix, projector, fixed):
+        used.destroy()
+    return result
+
+
+def project(free: Array | None, vector: Array) -> Array:
+    """The part of `vector` that no boundary condition fixes."""
+    return vector if free is None else np.einsum("nij,nj->ni", free, vector)

@@ -1,0 +1,211 @@
+"""The mixed scheme on one space, for the cell problem and the Dirichlet problem alike."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fehomog.checks import Array, point_text
+from fehomog.errors import InputError
+from fehomog.fem.laplacian import make_laplacian
+from fehomog.fem.linear import JacobianSolver
+from fehomog.fem.petsc import Options
+from fehomog.fem.space import Space
+from fehomog.microstructure.medium import restrict
+from fehomog.operators import matrices
+from fehomog.operators.base import Choice, Values
+from fehomog.parallel import together, total
+
+type Normalise = Callable[[Array, Values, Any], Choice]
+
+_CHUNK = 8192  # points in one call of the operator, whose temporaries then stay in the cache
+ROUND_OFF = 2e-15
+
+
+class State(NamedTuple):
+    """An iterate. `level` is the unknown c on the torus, and the field f on a domain."""
+
+    w: Array
+    level: Any
+
+
+class Residual(NamedTuple):
+    """The scheme's residual at an iterate. Norms are in the units of ‖D²u‖ in L²."""
+
+    vector: Array
+    left: Array  # the vector as the Krylov method takes it
+    shift: float  # the change of c that makes (G, 1) zero
+    norm: float
+    size: float  # of the terms that cancel in it
+    noise: float  # what round-off in h and c leaves of it
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """A policy's invariant measure, and the averages against it."""
+
+    zeta: Array
+    mass: float  # of γ(1 - div ζ), before it is normalised
+    A: Array
+    h: float
+    h_size: float  # ∫|hρ|
+    negative_mass: float
+    failure: str | None
+
+
+class Policy:
+    """The best policy at an iterate, as fields: G, B = γA, γ, h and the control."""
+
+    def __init__(self, space: Space, normalise: Normalise, p: Values) -> None:
+        self.space, self.normalise, self.p = space, normalise, p
+        count = len(space.weights)
+        self.G, self.gamma, self.h = np.empty((3, count))
+        self.B = matrices.empty(count, space.dim)
+        self.control: Array = np.empty((0, 0))
+
+    def choices(self, Q: Array, state: State, choose: Normalise) -> Iterator[tuple[slice, Array, Choice]]:
+        """Piece by piece: the Hessians, and the operator's answer there. `B` serves as scratch space."""
+        Dw = self.space.gradient(state.w, out=self.B)
+        with together(self.space.comm):
+            for start in range(0, len(Dw), _CHUNK):
+                part = slice(start, start + _CHUNK)
+                M = Dw[part]
+                for i in range(len(Q)):
+                    M[:, i, i] += Q[i, i]
+                    for j in range(i):
+                        M[:, i, j] = M[:, j, i] = (M[:, i, j] + M[:, j, i]) / 2 + Q[i, j]
+                level = state.level[part] if np.ndim(state.level) else state.level
+                best = choose(M, restrict(self.p, part), level)
+                slope = matrices.trace(best.A)
+                if not (slope > 0).all():
+                    self.refuse(start + int(np.argmin(slope > 0)), best.A[np.argmin(slope > 0)])
+                yield part, M, best
+
+    def improve(self, Q: Array, state: State) -> tuple[float, float]:
+        """Take the best policy at `state`. Returns this rank's parts of ‖M‖² and ‖γh‖²."""
+        weights, size, source = self.space.weights, 0.0, 0.0
+        for part, M, best in self.choices(Q, state, self.normalise):
+            gamma = np.divide(len(Q), matrices.trace(best.A), out=self.gamma[part])
+            self.G[part], self.h[part] = best.value, best.h
+            if self.control.shape != (len(weights), best.control.shape[1]):
+                self.control = np.empty((best.control.shape[1], len(weights))).T
+            self.control[part] = best.control
+            size += weights[part] @ matrices.contract(M, M)
+            source += weights[part] @ (gamma * self.h[part]) ** 2
+            np.multiply(best.A, gamma[:, None, None], out=self.B[part])
+        return size, source
+
+    def refuse(self, point: int, A: Array) -> None:
+        """Report that the operator returned an inadmissible `A` at a quadrature point of this rank."""
+        space = self.space
+        where = point_text(space.points()[point])
+        raise InputError(f"operator: not elliptic at {where}, where it gave A = {np.round(A, 12).tolist()}")
+
+    def check_elliptic(self) -> None:
+        """Refuse a policy whose A is not symmetric and positive definite. Users' operators can give one."""
+        with together(self.space.comm):
+            ok = matrices.positive_definite(self.B)
+            for i, j in zip(*np.triu_indices(self.space.dim, 1), strict=True):
+                ok &= np.abs(self.B[:, i, j] - self.B[:, j, i]) < 1e-9
+            if not ok.all():
+                self.refuse(int(ok.argmin()), self.B[ok.argmin()] / self.gamma[ok.argmin()])
+
+    def cordes_margin(self) -> float | None:
+        """The least 1/2 - |A|²/(tr A)² in 3D. In 1D and 2D the Cordes condition always holds."""
+        if self.space.dim < 3:
+            return None
+        worst = np.max(matrices.contract(self.B, self.B), initial=0.0)
+        return 0.5 - max(self.space.comm.allgather(float(worst))) / 9
+
+    def density(self, zeta: Array) -> Array:
+        """γ(1 - div ζ)."""
+        return self.gamma * (1 - matrices.trace(self.space.gradient(zeta)))
+
+
+class Scheme:
+    """The discrete equations, with their linear solvers. `close` frees those.
+
+    On a torus the level c is an unknown, with the equation (G, 1) = 0. On a domain, `free` gives the
+    directions of w that the boundary condition leaves free, as in `petsc.constrain`.
+    """
+
+    def __init__(self, policy: Policy, torus: bool, free: Array | None, options: tuple[Options, Options]):
+        self.policy, self.space, self.torus = policy, policy.space, torus
+        self.laplacian = make_laplacian(self.space, free, options[1])
+        self.solver = JacobianSolver(self.space, self.laplacian, free, options[0])
+
+    def residual(self, Q: Array, state: State) -> Residual:
+        """Improve the policy at `state`, and return the residual there.
+
+        On the torus c is eliminated: the vector is the residual after the change `shift` of c.
+        """
+        space, policy = self.space, self.policy
+        size, source = policy.improve(Q, state)
+        weights, G = space.weights, policy.G
+        sums = total(
+            space.comm, np.array([size, source, weights @ G, weights @ policy.gamma, weights @ G**2])
+        )
+        shift = sums[2] / sums[3] if self.torus else 0.0
+        vector = space.apply(state.w, None, G - shift * policy.gamma if self.torus else G)[0]
+        left = self.laplacian.left(vector)
+        norm = np.hypot(self.laplacian.norm(vector, left), self.torus * sums[2] / np.sqrt(space.volume))
+        return Residual(vector, left, shift, norm, np.sqrt(sums[0] + sums[4]), ROUND_OFF * np.sqrt(sums[1]))
+
+    def step(self, residual: Residual, rtol: float) -> tuple[State, str | None]:
+        """The Newton step for the current policy, to be subtracted; and why it failed, if it did."""
+        space, policy = self.space, self.policy
+        mass = space.integral(policy.gamma)
+        border = space.apply(None, None, policy.gamma)[0] / mass if self.torus else None
+        w, failure = self.solver.solve(policy.B, residual.vector, residual.left, rtol, border)
+        level = (
+            total(space.comm, space.apply(w, policy.B, None)[1]) / mass - residual.shift
+            if self.torus
+            else 0.0
+        )
+        return State(w, level), failure
+
+    def defect(self, state: State) -> float:
+        """‖G‖² + ‖rot w‖², under the root: how far the iterate is from solving the equation itself.
+
+        Under the Cordes condition it is equivalent to the error of D²u in L².
+        """
+        space = self.space
+        rot = np.vdot(state.w, space.apply(state.w, None, None)[0]) if space.dim > 1 else 0.0
+        return float(np.sqrt(abs(total(space.comm, space.weights @ self.policy.G**2 + rot))))
+
+    def distance(self, v: Array, w: Array) -> float:
+        """‖D(v - w)‖."""
+        gradient = self.space.gradient(v - w)
+        return float(np.sqrt(self.space.integral(matrices.contract(gradient, gradient))))
+
+    def measure(self, rtol: float, guess: Array | None = None) -> Measure:
+        """The current policy's invariant measure ρ ∝ γ(1 - div ζ), where Jᵀζ = [z ↦ (B:Dz, 1)]."""
+        space, policy = self.space, self.policy
+        zeta = np.zeros((space.owned, space.dim)) if guess is None else guess
+        ones, failure = np.full(len(space.weights), -1.0), None
+        target = rtol * np.sqrt(space.volume)
+        for _ in range(4):  # the Krylov method's own norm may differ from this one
+            vector = space.apply(zeta, policy.B, ones, transpose=True)[0]
+            left = self.laplacian.left(vector)
+            norm = self.laplacian.norm(vector, left)
+            if norm <= target or failure:
+                break
+            step, failure = self.solver.solve(policy.B, vector, left, 0.5 * target / norm, transpose=True)
+            zeta = zeta - step
+        if not failure and not norm <= max(target, 1e-8 * np.sqrt(space.volume)):
+            failure = f"its residual stalled at {norm:.1e}"
+
+        mass = space.weights * policy.density(zeta)
+        h = mass * policy.h
+        sums = total(space.comm, np.array([mass.sum(), h.sum(), np.abs(h).sum(), np.minimum(mass, 0).sum()]))
+        A = total(space.comm, np.einsum("n,nij->ij", mass / policy.gamma, policy.B)) / sums[0]
+        h_bar, h_size, negative = (sums[1:] / sums[0]).tolist()
+        if sums[0] < 0:  # the signs are the other way round
+            negative = 1 - negative
+        return Measure(zeta, float(sums[0]), A, h_bar, abs(h_size), abs(negative), failure)
+
+    def close(self) -> None:
+        """Free PETSc's objects. Collective."""
+        self.solver.close()
+        self.laplacian.close()
