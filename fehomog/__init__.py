@@ -5,12 +5,13 @@ imported on first use, so that `import fehomog` loads neither DOLFINx nor VTK.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from fehomog.abort import abort_on_uncaught_exceptions
 
 __version__ = "0.1.0"
 
-if TYPE_CHECKING:
-    pass
+abort_on_uncaught_exceptions()
 
 _HOMES = {
     "errors": ["FehomogError", "InputError", "ConvergenceError", "InstallationError"],
@@ -31,7 +32,9 @@ _HOMES = {
     "effective": ["homogenize"],
     "dirichlet": ["solve_dirichlet", "DirichletResult"],
     "twoscale": ["TwoScale"],
-    "sweeps": ["sweep", "eigenvalue_grid", "SweepResult"],
+    "sweeps": ["sweep", "SweepResult"],
+    "sweeppoints": ["eigenvalue_grid"],
+    "io.store": ["load"],
     "rates": ["convergence_rates", "RatesResult"],
     "ensemble": ["ensemble_mean", "Ensemble"],
 }  # fmt: skip

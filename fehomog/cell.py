@@ -19,7 +19,7 @@ from fehomog.microstructure.medium import Medium, cell_of
 from fehomog.operators.base import Operator
 from fehomog.parallel import together
 from fehomog.problem import describe, with_cell
-from fehomog.result import HIDDEN, Result
+from fehomog.result import Result
 
 
 @dataclass(eq=False, kw_only=True)
@@ -58,8 +58,8 @@ class CellResult(Result):
     newton_iterations: int
     linear_iterations: int
     history: list[dict[str, Any]]
-    joint_measure: Array | None = field(default=None, **HIDDEN)
-    joint_controls: Array | None = field(default=None, **HIDDEN)
+    joint_measure: Array | None = field(default=None, repr=False)
+    joint_controls: Array | None = field(default=None, repr=False)
 
     @property
     def corrector(self) -> Function:
@@ -160,7 +160,7 @@ def solve_cell(
         result.fields.prepare("corrector", "measure", "policy")
     result.problem["solve"] = {"Q": Q.tolist(), "method": method, **settings.describe(), **extras}
     result.seconds = comm.bcast(time.perf_counter() - start)
-    return result._checked(check)
+    return result.finished(check)
 
 
 def read_method(method: str, extras: Mapping[str, Any], degree: int | None) -> str:

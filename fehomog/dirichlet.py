@@ -15,22 +15,21 @@ from fehomog.errors import InputError
 from fehomog.fem.boundaryvalue import Discrete, Equation
 from fehomog.fem.domain import Domain, read_domain
 from fehomog.fem.fields import Fields, Function, broken, continuous, policy_makers
-from fehomog.fem.points import Located, halton, read_points
+from fehomog.fem.points import Located, read_points
 from fehomog.fem.refine import Refiner
 from fehomog.fem.settings import Progress, Settings, read_comm, read_settings, reporter
 from fehomog.microstructure.coefficient import Field
 from fehomog.microstructure.medium import Medium, cell_of, natural_dim
 from fehomog.operators.base import Operator
-from fehomog.operators.matrices import trace
 from fehomog.operators.planes import EffectiveOperator
+from fehomog.operators.rounded import Rounded
 from fehomog.parallel import together
+from fehomog.planefinder import PlaneFinder
 from fehomog.problem import describe, describe_value, with_cell
-from fehomog.result import HIDDEN, Result
+from fehomog.result import Result
 
 if TYPE_CHECKING:
     from fehomog.twoscale import TwoScale
-
-MAX_PLANES = 3000  # that one solve may add
 
 
 @dataclass(eq=False, kw_only=True)
@@ -56,9 +55,9 @@ class DirichletResult(Result):
     degree: int
     newton_iterations: int
     linear_iterations: int
-    _solution: Discrete = field(**HIDDEN)
-    _domain: Domain = field(**HIDDEN)
-    _operator: Operator = field(**HIDDEN)
+    _solution: Discrete = field(repr=False)
+    _domain: Domain = field(repr=False)
+    _operator: Operator = field(repr=False)
 
     @property
     def u(self) -> Function:
@@ -167,7 +166,7 @@ def solve_dirichlet(
         assert isinstance(result.fields, Fields)
         result.fields.prepare("u")
     result.seconds = comm.bcast(time.perf_counter() - start)
-    return result._checked(check)
+    return result.finished(check)
 
 
 def read_region(F: Operator, domain: Any, dim: int | None, comm: Any) -> Domain:
@@ -206,19 +205,27 @@ def solve_in(
     settings: Settings,
     comm: Any,
     report: Progress,
+    team: Any = None,
 ) -> DirichletResult:
-    """`solve_dirichlet` for arguments that have been read. With sign = -1, it is -u that is solved for."""
+    """`solve_dirichlet` for arguments that have been read. With sign = -1, it is -u that is solved for.
+
+    If every rank of `team` solves this same problem, they share its cell problems.
+    """
     effective = isinstance(F, EffectiveOperator)
     if isinstance(F, Homogenized) and settings.tol:
-        F = F.at_least(settings.tol / 8)
+        F = F.at_least(settings.tol / 4)
     with together(comm):
         medium = Medium(F, domain.dim)
         (source, uniform), (values, _) = _data("f", f, domain.dim, 1), _data("g", g, domain.dim, F.sign)
     eps = None if medium.constant else eps
-    equation = Equation(medium, eps, source, values, uniform)
+    equation = Equation(
+        Medium(Rounded(F)) if isinstance(F, Homogenized) else medium, eps, source, values, uniform
+    )
     refiner = Refiner(equation, domain, settings, 1e-3 if eps or effective else 1e-4, comm, report)
     if isinstance(F, EffectiveOperator):
-        outcome = refiner.run(probes, _PlaneFinder(F, domain, refiner.goal, comm, report))
+        outcome = refiner.run(
+            probes, PlaneFinder(F, domain, refiner.goal, comm if team is None else team, report)
+        )
     else:
         outcome = refiner.run(probes)
 
@@ -256,41 +263,3 @@ def solve_in(
         _domain=domain,
         _operator=F,
     )
-
-
-class _PlaneFinder:
-    """Adds supporting planes at the Hessians that a solution has, until those are no longer missed.
-
-    Each round takes the Hessians at new points of the domain, so its gap is a fair sample.
-    """
-
-    def __init__(
-        self, F: EffectiveOperator, domain: Domain, goal: float, comm: Any, report: Progress
-    ) -> None:
-        self._F, self._domain, self._goal, self._comm, self._report = F, domain, goal, comm, report
-        points = domain.lower + halton(8 * MAX_PLANES, domain.dim) * (domain.upper - domain.lower)
-        self._points, self._used, self._rounds = points[domain.contains(points)], 0, 0
-        if isinstance(F, Homogenized):
-            F.tighten(np.multiply.outer([1.0, -1.0], np.eye(domain.dim)), comm)
-        self._limit = len(F) + MAX_PLANES
-
-    def __call__(self, solution: Discrete) -> tuple[float, bool]:
-        F, space = self._F, solution.space
-        count = min(16 + len(F) // 3, 200)
-        points = self._points.take(np.arange(self._used, self._used + 4 * count), axis=0, mode="wrap")
-        located = Located(space.mesh, points)
-        inside = np.flatnonzero(located.found)[:count]
-        M = located.hessians(space, solution.w)[inside]
-        self._used, self._rounds = self._used + int(inside[-1]) + 1, self._rounds + 1
-        # A constant δ added to f changes u by at most δ·diameter² / (8 tr A).
-        weight = self._domain.diameter**2 / (8 * trace(F.maximise(M, {}).A))
-        if isinstance(F, Homogenized):
-            gaps, errors = F.refine(M, self._comm, self._goal / 10)
-        else:
-            gaps, errors = np.zeros(len(M)), F.tighten(M, self._comm)
-        gap, cell_error = (float(np.sqrt(np.mean((weight * part) ** 2))) for part in (gaps, errors))
-        self._report(
-            f"{len(F)} supporting planes; those before the last {len(M)} left an error of {gap:.1e} in u"
-        )
-        again = gap > max(self._goal * solution.size() / 3, cell_error / 2, 1e-14 * solution.size())
-        return gap + cell_error, again and len(F) < self._limit and self._rounds < 100

@@ -78,13 +78,12 @@ class Homogenized(EffectiveOperator):
     def refine(self, M: Array, comm: MPI.Intracomm, goal: float) -> tuple[Array, Array]:
         """Add planes at those of the Hessians `M` where none is known to be within the relative `goal`.
 
-        Returns, at each: how far the earlier planes were from F̄, and the error of the cell solve.
+        Returns F̄ at each, and the error of that.
         """
         if comm.size > 1:  # calls on single ranks may have added different planes
             merged = [plane for planes in comm.allgather(list(self._planes.values())) for plane in planes]
             self._planes = {}
             self._add(merged)
-        before = self._choose(M, None).value if len(self) else np.full(len(M), np.inf)
         wanted: list[Array] = []
         for Q in M:
             reach = goal * np.linalg.norm(Q) / 4
@@ -98,7 +97,7 @@ class Homogenized(EffectiveOperator):
         own = {plane.Q.tobytes(): np.vdot(plane.A, plane.Q) + plane.h for plane, _ in found}
         after = self._choose(M, None).value
         exact = np.array([own.get((Q + 0.0).tobytes(), value) for Q, value in zip(M, after, strict=True)])
-        return np.abs(exact - before), np.array([self._near(Q) for Q in M])
+        return exact, np.array([self._near(Q) for Q in M])
 
     def tighten(self, M: Array, comm: Any) -> Array:
         return self.refine(M, MPI.COMM_SELF if comm is None else comm, 1e-12)[1]
@@ -123,9 +122,10 @@ class Homogenized(EffectiveOperator):
         done, found = 0, math.inf
         while found > gap and done < max_planes:
             batch = M[done : min(done + max(16, done // 2), max_planes + 15)]
-            missed, errors = self.refine(batch, self.comm, 1e-12)
+            before = self._choose(batch, None).value
+            values, errors = self.refine(batch, self.comm, 1e-12)
             done += len(batch)
-            found = float(np.max((2 * missed + errors) / self._scale(batch)))
+            found = float(np.max((2 * np.abs(values - before) + errors) / self._scale(batch)))
         self.coverage = Coverage(math.inf if self._scales else radius, found)
         if found > gap:
             raise ConvergenceError(

@@ -9,14 +9,14 @@ import numpy as np
 
 from fehomog.errors import ConvergenceError
 
-HIDDEN: dict[str, Any] = {"repr": False, "metadata": {"hidden": True}}
-"""Marks a field of a result that is no part of its summary."""
-
 
 def plain(value: Any) -> Any:
-    """`value` as data that JSON can hold. NaN and infinity become None."""
+    """`value` as data that JSON can hold. NaN and infinity become None.
+
+    Of a dataclass it keeps the fields that its repr shows.
+    """
     if is_dataclass(value):
-        return {f.name: plain(getattr(value, f.name)) for f in fields(value) if not f.metadata.get("hidden")}
+        return {f.name: plain(getattr(value, f.name)) for f in fields(value) if f.repr}
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
     if isinstance(value, Mapping):
@@ -36,21 +36,24 @@ class Result:
     reason: str | None
     warnings: list[str]
     seconds: float
-    problem: dict[str, Any] = field(**HIDDEN)
+    problem: dict[str, Any] = field(repr=False)
     """What was solved, as plain data."""
-    comm: Any = field(**HIDDEN)
-    fields: Mapping[str, Any] = field(default_factory=dict, **HIDDEN)
+    comm: Any = field(repr=False)
+    fields: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """DOLFINx Functions by name. Under MPI, the first use of one is collective."""
 
     def summary(self) -> dict[str, Any]:
         """The numbers, as the command line's --json gives them."""
         return plain(self)
 
-    def save(self, directory: str | PathLike[str]) -> None:
-        """Write the record and the fields, for ParaView and `fehomog.load`. Collective."""
+    def save(self, directory: str | PathLike[str], extras: Mapping[str, Any] | None = None) -> None:
+        """Write the record and the fields, for ParaView and `fehomog.load`. Collective.
+
+        `extras` is plain data that is added to the record's result.
+        """
         from fehomog.io.store import save
 
-        save(self, directory)
+        save(self, directory, extras or {})
 
     def plot(self, path: str | PathLike[str] | None = None, **options: Any) -> Any:
         """Draw the result, into the file `path` or else on the screen. Collective."""
@@ -58,7 +61,8 @@ class Result:
 
         return plot(self, path, **options)
 
-    def _checked(self, check: bool) -> Self:
+    def finished(self, check: bool) -> Self:
+        """This result; with `check`, raised instead if it is not converged."""
         if check and not self.converged:
             raise ConvergenceError(f"not converged: {self.reason}", self)
         return self

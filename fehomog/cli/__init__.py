@@ -1,1 +1,97 @@
-"""cli"""
+"""The command line. It parses, calls and prints; nothing heavy is imported before it is needed."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout
+
+from fehomog import __version__
+
+_RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+
+_JOBS = {
+    "cell": "the effective operator at one Q",
+    "sweep": "the effective operator over a list or a grid of Q",
+    "dirichlet": "the fine-scale or the homogenized Dirichlet problem",
+    "rates": "rates of convergence of the fine-scale solution to the homogenized one",
+}
+# Flag, type, the commands that have it, and its help.
+_FLAGS = (
+    ("tol", float, "cell sweep dirichlet", "relative tolerance"),
+    ("n", int, "cell sweep dirichlet rates", "fix the resolution: cells a side, or per period"),
+    ("degree", int, "cell sweep dirichlet rates", "fix the degree"),
+    ("max-dofs", int, "cell sweep dirichlet rates", "size budget, in unknowns"),
+    ("Q", str, "cell", "a matrix such as '[[1, 0], [0, 1]]', or a number in 1D"),
+    ("method", str, "cell sweep", "fem, fd or lp"),
+    ("scheme", str, "cell sweep", "for fd: filtered, standard or monotone"),
+    ("iteration", str, "cell sweep", "for fd: howard or euler"),
+    ("controls", int, "cell sweep", "for fd and lp: samples of a continuous control"),
+    ("eps", str, "dirichlet", "the period, such as 0.125 or 1/8, or 'homogenized'"),
+    ("samples", int, "cell rates", "random draws; for cell, adds the ensemble mean"),
+    ("seed", int, "cell rates", "seed of those draws"),
+)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fehomog",
+        description="Homogenize Hamilton-Jacobi-Bellman operators. Every command also runs under mpirun.",
+        epilog="Exit status: 0 done, 2 bad input, 3 not converged, 1 anything else.",
+    )
+    parser.add_argument("--version", action="version", version=f"fehomog {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose in _JOBS.items():
+        job = commands.add_parser(
+            name, help=purpose, description=f"Compute {purpose}. Flags override the file.", allow_abbrev=False
+        )
+        job.add_argument("file", metavar="FILE", help="problem file (TOML)")
+        job.add_argument("--json", action="store_true", help="print one JSON object")
+        job.add_argument("--out", metavar="DIR", help="write the record and the fields here")
+        job.add_argument("--quiet", action="store_true", help="show no progress")
+        for flag, kind, owners, text in _FLAGS:
+            if name in owners.split():
+                job.add_argument(f"--{flag}", type=kind, help=text)
+        if name == "cell":
+            job.add_argument(
+                "--bounds", action="store_true", default=None, help="add the bounds by linearization"
+            )
+    plot = commands.add_parser("plot", help="pictures of a saved result")
+    plot.add_argument("directory", metavar="DIR", help="what --out wrote")
+    plot.add_argument("--out", metavar="FILE", help="the picture to write; by default DIR/plot.png")
+    plot.add_argument("--field", action="append", metavar="NAME", help="draw only these fields")
+    plot.add_argument("--tiles", type=int, metavar="N", help="periods of a cell to show along each axis")
+    plot.add_argument("--compare", metavar="DIR", help="a second Dirichlet result, to show beside the first")
+    plot.add_argument("--show", action="store_true", help="open a window instead of writing a file")
+    reproduce = commands.add_parser(
+        "reproduce", help="the figures and the table of Finlay and Oberman's paper"
+    )
+    reproduce.add_argument(
+        "--out", metavar="DIR", required=True, help="write the figures and the report here"
+    )
+    return parser
+
+
+def launched_as_root() -> bool:
+    """Whether this is rank 0 or a serial run, as far as can be told without starting MPI."""
+    return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return the exit status."""
+    if launched_as_root():
+        arguments = _parser().parse_args(argv)
+    else:
+        with open(os.devnull, "w") as null, redirect_stdout(null), redirect_stderr(null):
+            try:
+                arguments = _parser().parse_args(argv)
+            except SystemExit:
+                return 0  # rank 0 reports it; a failure here could get that rank killed first
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    # Threads gain nothing at these matrix sizes, cost start-up time, and fight with MPI ranks.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    from fehomog.cli.run import run
+
+    return run(arguments)

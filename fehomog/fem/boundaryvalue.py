@@ -68,15 +68,14 @@ def solve_on(
         f = equation.f(x)
         del x
     boundary = Tangential(space, equation.g)
-    policy = Policy(space, equation.medium.operator.normalise, p)
+    policy = Policy(space, equation.medium.operator, p)
     scheme = Scheme(policy, False, boundary.free, options)
     try:
         w = None if start is None or start.failure else transfer(start.space, space, start.w)
         w = _with_boundary(scheme, boundary, np.zeros((space.owned, space.dim)) if w is None else w)
         before = scheme.solver.iterations
         outcome = newton(scheme, np.zeros((space.dim, space.dim)), State(w, f), rtol, _floor(space, w))
-        if equation.medium.operator.kind is None:
-            policy.check_elliptic()
+        policy.check_elliptic()
         defect = scheme.defect(outcome.state) / outcome.size if outcome.size > 0 else 0.0
         linear = scheme.solver.iterations - before
     finally:

@@ -72,7 +72,8 @@ class CellSolver:
         self._levels: dict[int, Level] = {}
         self._model_error = 0.0
 
-    def _planned(self, index: int) -> Rung:
+    def planned(self, index: int) -> Rung:
+        """The rung with this index, whether or not it is within the budget."""
         while len(self._rungs) <= index:
             self._rungs.append(next(self._upcoming))
         return self._rungs[index]
@@ -82,7 +83,7 @@ class CellSolver:
         if index not in self._levels:
             for old in [i for i in self._levels if i < index - 1 and not self._keep]:
                 self._levels.pop(old).close()
-            rung = self._planned(index)
+            rung = self.planned(index)
             space = space_on(rung.mesh(self.comm), rung.degree)
             self._levels[index] = Level(self.medium, space, self.settings.options)
         return self._levels[index]
@@ -120,7 +121,7 @@ class CellSolver:
         if self.ladder.fixed or self.ladder.exact:
             add(final)
             wanted = self.settings.estimate and not self.ladder.exact and solutions[0].sound
-            if wanted and self._planned(1).dofs <= self.settings.budget:
+            if wanted and self.planned(1).dofs <= self.settings.budget:
                 add(loose())
             return self._judge(
                 self._answer(solutions, 0), "this resolution is too coarse; raise n or degree."
@@ -139,7 +140,7 @@ class CellSolver:
     def _candidate(self, solutions: list[Solution]) -> Answer | None:
         """The answer to hand out, or None to climb on."""
         assert self.tol
-        last, following = len(solutions) - 1, self._planned(len(solutions))
+        last, following = len(solutions) - 1, self.planned(len(solutions))
         if self._obstacle(solutions):
             return self._answer(solutions, last)
         if last < 2 or not all(s.sound for s in solutions[-3:]):
@@ -171,7 +172,7 @@ class CellSolver:
         """Why the next rung is not to be tried, if it is not; with advice."""
         assert self.tol
         recent, budget = solutions[-3:], self.settings.budget
-        last, following = recent[-1], self._planned(len(solutions))
+        last, following = recent[-1], self.planned(len(solutions))
         if following.dofs > budget:
             advice = (
                 ", or give a mesh that fits the jumps of the coefficients" if self.survey.unfitted else ""
@@ -231,11 +232,8 @@ class CellSolver:
             [defect ** (2 / 3) for defect in defects],
             1e-9 * size,
         )
-        finite = [
-            value if math.isfinite(value) else None
-            for value in (error + algebraic, drift + solution.rtol * size)
-        ]
-        return Answer(solutions, index, level, *finite)
+        error, drift = error + algebraic, drift + solution.rtol * size
+        return Answer(solutions, index, level, _finite(error), _finite(drift))
 
     def _judge(self, answer: Answer, obstacle: str) -> Answer:
         """Fill in why the answer is not converged, if it is not, and what else the user should know."""
@@ -262,7 +260,7 @@ class CellSolver:
             answer.reason = f"one degree more does not bring the solution closer, so {obstacle}"
         elif answer.error is None and self.settings.estimate:
             answer.warnings.append(
-                f"No error estimate: it needs {self._planned(1).dofs:,} unknowns, past the budget of"
+                f"No error estimate: it needs {self.planned(1).dofs:,} unknowns, past the budget of"
                 f" {self.settings.budget:,}. Raise max_dofs to get one."
             )
         if 1e-3 < negative <= MAX_NEGATIVE_MASS:
@@ -272,3 +270,7 @@ class CellSolver:
         if self.survey.unfitted:
             answer.warnings.append("The coefficients jump inside mesh cells, so convergence is slow.")
         return answer
+
+
+def _finite(bound: float) -> float | None:
+    return bound if math.isfinite(bound) else None

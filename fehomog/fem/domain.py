@@ -17,7 +17,7 @@ from fehomog.checks import Array
 from fehomog.errors import InputError
 from fehomog.fem.boundary import require_convex
 from fehomog.fem.element import TENSOR_CELLS
-from fehomog.fem.gather import is_dolfinx, wrap
+from fehomog.fem.gather import collect, is_dolfinx, wrap
 from fehomog.fem.ladder import Rung, grid_rung, mesh_rung
 from fehomog.fem.mesh import Grid, Mesh, tiled_mesh
 from fehomog.fem.nodes import RATIO, divided, even_nodes, graded_nodes, graded_schedule, smooth_schedule
@@ -65,6 +65,10 @@ class Domain:
         """Which points may be in the domain. The mesh decides about these."""
         return np.ones(len(x), dtype=bool)
 
+    def replicated(self) -> "Domain":
+        """This domain, for solves on single ranks. Collective."""
+        return self
+
     def locate(self, key: str, mesh: Mesh, x: Array) -> Located:
         """Find points in a mesh of the domain, and refuse those that are outside it. Collective."""
         located = Located(mesh, x, self.slack)
@@ -77,14 +81,14 @@ class Domain:
         raise NotImplementedError
 
 
-def _tiles_per_period(medium: Medium) -> int:
+def cells_per_period(medium: Medium) -> int:
     """The fewest cells per period that can show the microstructure at all."""
     cell = medium.cell
     return max(2, *cell.tiles(medium.dim).shape) if isinstance(cell, Tiled) and not cell.given else 2
 
 
 def _require_resolved(medium: Medium, eps: float | None, n: int | None) -> None:
-    if eps is not None and n is not None and n < (least := _tiles_per_period(medium)):
+    if eps is not None and n is not None and n < (least := cells_per_period(medium)):
         raise InputError(f"n: {n} cells per period is too coarse for eps; this cell needs at least {least}")
 
 
@@ -147,16 +151,16 @@ class Box(Domain):
             for step in count():
                 n = DEFAULT_CELLS * 2 ** (step if degree else max(0, step - 1))
                 yield [even_nodes(b, n) for b in breaks], degree or min(step + 1, 2), n
-        elif medium.cell.given:
+        elif isinstance(medium.cell, Tiled) and medium.cell.given:
             pixels = [
                 even_nodes(b, n) for b, n in zip(breaks, medium.cell.tiles(self.dim).shape, strict=True)
-            ]  # type: ignore[attr-defined]
+            ]
             for k, split in chain([] if degree else [(1, 1), (2, 1)], ((3, 2**step) for step in count())):
                 yield [divided(x, split) for x in pixels], degree or k, 4 * split
         elif found.corners:
-            start = [] if degree else [(1, 0, 1), (2, 0, 1), (3, 1, 1)]
+            start = [] if degree else [(1, 0, 1), (2, 0, 1), (2, 1, 1), (3, 2, 1)]
             for k, layers, parts in chain(
-                start, islice(graded_schedule(bool(degree)), 0 if degree else 2, None)
+                start, islice(graded_schedule(bool(degree)), 0 if degree else 3, None)
             ):
                 axes = [
                     graded_nodes(b, layers, parts) if len(b) else even_nodes(b, 4 * parts) for b in breaks
@@ -250,9 +254,12 @@ class Disc(Domain):
         if settings.n is not None:
             steps: Iterator[tuple[int, float]] = iter([(degree or 1, settings.n)])
         elif eps is None:
-            steps = ((degree or min(step + 2, 3), 4 * 2**step) for step in count())
+            steps = (
+                (degree or min(step + 2, 5 - self.dim), 4 * (step + 1) * 1.2 ** max(0, step - 2))
+                for step in count()
+            )
         else:
-            least = max(DEFAULT_CELLS // 2, _tiles_per_period(medium))
+            least = max(DEFAULT_CELLS // 2, cells_per_period(medium))
             steps = ((degree or 2, least * 2**step) for step in count())
         for k, n in steps:
             # Cells across the cube. With the shell there are twice as many across the domain.
@@ -296,11 +303,18 @@ class Given(Domain):
     def describe(self) -> Any:
         return {"mesh": self._name, "cells": self._count}
 
+    def replicated(self) -> Domain:
+        return (
+            self
+            if self._mesh.comm.size == 1
+            else Given(on_data(MPI.COMM_SELF, collect(self._mesh)), self._name)
+        )
+
     def rungs(self, medium: Medium, found: Survey, eps: float | None, settings: Settings) -> Iterator[Rung]:
         if settings.n is not None:
             raise InputError("n: has no meaning on a domain that is given as a mesh")
         if eps is not None and self._width > 1.001 * (
-            limit := _period(medium, eps) / _tiles_per_period(medium)
+            limit := _period(medium, eps) / cells_per_period(medium)
         ):
             raise InputError(
                 f"domain: the mesh is too coarse for eps = {eps:g}: it has cells {self._width:.3g} wide, and they"

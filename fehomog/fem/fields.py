@@ -79,6 +79,14 @@ def broken(space: Space, field: Array, exact_values: bool = False) -> Function:
     return _discontinuous(space.mesh, space.element.broken, values)
 
 
+def nearest_values(function: Function, space: Space) -> Array:
+    """The field, of shape (N, components), that copies a Function's nearest node in each cell."""
+    V = function.function_space
+    distance = np.linalg.norm(space.element.points[:, None] - V.element.interpolation_points, axis=2)
+    values = function.x.array.reshape(-1, V.dofmap.bs)
+    return space.to_field(values[V.dofmap.list[: space.mesh.count, distance.argmin(axis=1)]])
+
+
 def policy_makers(policy: Policy, w: Array, sign: int) -> dict[str, Callable[[], Function]]:
     """The fields that cell problems and Dirichlet problems have in common."""
     space = policy.space

@@ -31,10 +31,25 @@ def wrap(key: str, native: dolfinx.mesh.Mesh) -> Mesh:
     return Mesh(native)
 
 
+def wrap_torus(key: str, native: dolfinx.mesh.Mesh) -> Mesh:
+    """Like `wrap`, for a mesh that must be periodic in its topology."""
+    mesh = wrap(key, native)
+    native.topology.create_connectivity(mesh.dim - 1, mesh.dim)
+    if mesh.comm.allreduce(len(dolfinx.mesh.exterior_facet_indices(native.topology))):
+        raise InputError(f"{key}: must live on a periodic mesh, such as that of a result's corrector")
+    return mesh
+
+
 def gather(source: Any, pattern: Microstructure) -> MeshData:
     """The mesh as arrays. Its phases are its cell tags, or else those of `pattern`, which it must fit."""
     native, tags = (*source, None)[:2] if isinstance(source, tuple) else (source, None)
-    mesh = wrap("mesh", native)
+    return collect(wrap("mesh", native), tags, pattern, getattr(source, "physical_groups", {}))
+
+
+def collect(
+    mesh: Mesh, tags: Any = None, pattern: Microstructure | None = None, groups: Any = None
+) -> MeshData:
+    """A distributed mesh as arrays on every rank."""
     if mesh.order > 2:
         raise InputError(f"mesh: its geometry has order {mesh.order}; a cell may have order 1 or 2")
     if tags is not None and getattr(tags, "dim", None) != mesh.dim:
@@ -55,12 +70,13 @@ def gather(source: Any, pattern: Microstructure) -> MeshData:
         raise InputError(f"mesh: the cell at {point_text(centres[np.isnan(marks)][0])} has no tag")
     order = np.lexsort(centres.T)  # the same whatever the partition was
     data = merged(mesh.cell, mesh.order, nodes[order], marks[order].astype(int))
-    groups = getattr(source, "physical_groups", {})
-    return replace(data, names={name: group.tag for name, group in groups.items() if group.dim == mesh.dim})
+    return replace(
+        data, names={name: group.tag for name, group in (groups or {}).items() if group.dim == mesh.dim}
+    )
 
 
-def _fitted_phases(pattern: Microstructure, nodes: Array, centres: Array) -> Array:
-    if not pattern.describe():
+def _fitted_phases(pattern: Microstructure | None, nodes: Array, centres: Array) -> Array:
+    if pattern is None or not pattern.describe():
         return np.zeros(len(nodes))
     periods = np.diag(pattern.lattice(nodes.shape[2]))
     if not np.allclose(np.ptp(nodes, axis=(0, 1)), periods, rtol=1e-8, atol=0):

@@ -30,6 +30,7 @@ class Rung:
     cells: float  # counted in boxes: a simplex is 1/d! of one
     dim: int
     degree: int
+    fast: bool = False  # whether it is a grid, where an unknown costs about a quarter as much
 
     @property
     def dofs(self) -> int:
@@ -43,7 +44,7 @@ class Rung:
 
 def grid_rung(grid: Grid, degree: int) -> Rung:
     """The rung of a grid."""
-    return Rung(partial(on_grid, grid=grid), prod(grid.shape), len(grid.nodes), degree)
+    return Rung(partial(on_grid, grid=grid), prod(grid.shape), len(grid.nodes), degree, not grid.simplices)
 
 
 def mesh_rung(cell: Meshed, dim: int, level: int, degree: int) -> Rung:

@@ -7,11 +7,11 @@ from petsc4py import PETSc
 
 from fehomog.checks import Array
 from fehomog.fem.diagonal import DiagonalLaplacian, diagonalisable
-from fehomog.fem.petsc import Options, configured, constrain, direct, project
+from fehomog.fem.petsc import Options, configured, constrain, direct, for_each_component, project
 from fehomog.fem.space import Space
 from fehomog.parallel import total
 
-_DIRECT_LIMIT = {1: np.inf, 2: 1_000_000, 3: 60_000}  # unknowns, up to which Cholesky beats multigrid
+_DIRECT_LIMIT = {1: np.inf, 2: 250_000, 3: 25_000}  # unknowns, up to which Cholesky beats multigrid
 
 
 class Laplacian(Protocol):
@@ -50,8 +50,10 @@ class _Assembled:
         self._space, self._free = space, free
         self._components = 1 if scalar else space.dim
         self.size = space.owned * self._components
-        # Without boundary conditions the components are not coupled, and share one scalar matrix.
-        matrix = forms.Assembler(space, forms.laplacian, scalar or free is None).assemble()
+        # Only a boundary condition couples the components. Without one they share the scalar matrix.
+        matrix = forms.Assembler(space, forms.laplacian, scalar=True).assemble()
+        if free is not None and not scalar:
+            matrix = for_each_component(matrix, space)
         self._matrix = constrain(matrix, space, free)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._x, self._b = self._matrix.createVecs()

@@ -91,14 +91,11 @@ def sample_fitted(medium: Medium, space: Space, phases: Array) -> Values:
 class Level:
     """The scheme for a medium on one space of the torus. `close` frees its solvers."""
 
-    def __init__(
-        self, medium: Medium, space: Space, options: tuple[Options, Options], p: Values | None = None
-    ):
+    def __init__(self, medium: Medium, space: Space, options: tuple[Options, Options]) -> None:
         self.medium, self.space = medium, space
         self.comm: MPI.Intracomm = space.comm
         self.phases = cell_phases(medium, space)
-        p = sample_fitted(medium, space, self.phases) if p is None else p
-        self.policy = Policy(space, medium.operator.normalise, p)
+        self.policy = Policy(space, medium.operator, sample_fitted(medium, space, self.phases))
         self.scheme = Scheme(self.policy, True, None, options)
 
     def continue_from(self, coarse: Solution, rtol: float, guess: tuple[State, Array] | None) -> Solution:
@@ -124,7 +121,7 @@ class Level:
         """No corrector, and the mean of F(Q, y) that would be right if A were a multiple of I."""
         space, sums = self.space, np.zeros(2)
         zero = State(np.zeros((space.owned, space.dim)), 0.0)
-        plain = self.policy.choices(Q, zero, lambda M, p, level: self.medium.operator.maximise(M, p))
+        plain = self.policy.choices(Q, zero, lambda M, p, level: self.policy.operator.maximise(M, p))
         for part, _, best in plain:
             weights = space.weights[part] / trace(best.A)
             sums += weights @ best.value, weights.sum()
@@ -136,8 +133,7 @@ class Level:
         scheme = self.scheme
         before = scheme.solver.iterations
         outcome = newton(scheme, Q, self._cold(Q) if state is None else state, rtol)
-        if self.medium.operator.kind is None:
-            self.policy.check_elliptic()
+        self.policy.check_elliptic()
         measure = scheme.measure(np.inf if outcome.failure else rtol, zeta)
         failure = outcome.failure or (measure.failure and f"for the invariant measure, {measure.failure}")
         defect = scheme.defect(outcome.state) / outcome.size if outcome.size > 0 else 0.0

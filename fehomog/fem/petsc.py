@@ -62,6 +62,19 @@ def direct(space: Space, factor: str) -> Options:
     return {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in serial.items()}
 
 
+def for_each_component(matrix: PETSc.Mat, space: Space) -> PETSc.Mat:
+    """The Kronecker product of `matrix`, which is used up, with the identity. It stores no zero blocks."""
+    from scipy import sparse
+
+    starts, columns, values = matrix.getValuesCSR()
+    rows = sparse.csr_array((values, columns, starts), shape=(space.owned, matrix.getSize()[1]))
+    matrix.destroy()
+    product = sparse.kron(rows, sparse.eye_array(space.dim), format="coo").tocsr()
+    csr = (product.indptr.astype(PETSc.IntType), product.indices.astype(PETSc.IntType), product.data)
+    size = (space.owned * space.dim, space.dofs)
+    return PETSc.Mat().createAIJ((size, size), bsize=space.dim, csr=csr, comm=space.comm)
+
+
 def constrain(matrix: PETSc.Mat, space: Space, free: Array | None) -> PETSc.Mat:
     """A regular version of `matrix`, which is used up.
 
@@ -82,13 +95,14 @@ def constrain(matrix: PETSc.Mat, space: Space, free: Array | None) -> PETSc.Mat:
 
     def block_diagonal(blocks: Array) -> PETSc.Mat:
         rows = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType).reshape(-1, 1, block)
-        starts = block * np.arange(rows.size + 1, dtype=PETSc.IntType)
-        csr = (starts, np.repeat(rows, block, axis=1).ravel(), blocks.ravel())
+        stored = (blocks != 0) | np.eye(block, dtype=bool)
+        starts = np.append(0, np.cumsum(stored.sum(axis=2))).astype(PETSc.IntType)
+        csr = (starts, np.repeat(rows, block, axis=1)[stored], blocks[stored])
         return PETSc.Mat().createAIJ(matrix.getSizes(), bsize=block, csr=csr, comm=space.comm)
 
     projector, fixed = block_diagonal(free), block_diagonal(size[:, None, None] * (np.eye(block) - free))
     result = matrix.ptap(projector)
-    result.axpy(1.0, fixed, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+    result.axpy(1.0, fixed, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     for used in (matrix, projector, fixed):
         used.destroy()
     return result

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from itertools import chain, pairwise
+from itertools import chain, islice, pairwise
 
 from mpi4py import MPI
 
@@ -21,7 +21,9 @@ from fehomog.microstructure.survey import survey
 from fehomog.parallel import largest, together
 
 _RTOL = 1e-10
+_BUDGET = 4_000_000  # unknowns
 _SOFT_BUDGET = 700_000  # unknowns, past which a solve that was given no tolerance does not refine
+_TRAINING = 30_000  # unknowns, up to which a mesh is cheap enough to be solved on many times
 _USELESS = 0.2  # a relative error that is not converged even if no tolerance was given
 
 type Model = Callable[[Discrete], tuple[float, bool]]
@@ -60,11 +62,12 @@ class Refiner:
             self._first = next(rungs)
         settings.admit(self._first.dofs)
         self._fixed = settings.n is not None or (domain.given and (not settings.tol or bool(settings.degree)))
-        self._rest: Iterator[Rung] = iter([self._first.enriched()]) if self._fixed else rungs
+        self._rest: Iterator[Rung] = rungs
         self._points = domain.lower + halton(2000, domain.dim) * (domain.upper - domain.lower)
         self._points = self._points[domain.contains(self._points)]
         self._values: list[Array] = []
         self._defects: list[float] = []
+        self._model_error = 0.0
 
     def _solve(self, rung: Rung, start: Discrete | None, rtol: float = _RTOL) -> Discrete:
         space = space_on(rung.mesh(self._comm), rung.degree)
@@ -80,59 +83,71 @@ class Refiner:
         self._values.append(np.where(located.found, values, np.nan))
         self._defects.append(solution.defect)
 
-    def run(self, probes: Array, model: Model = lambda solution: (0.0, False)) -> Outcome:
+    def run(self, probes: Array, model: Model | None = None) -> Outcome:
         """Solve, with the error checked at `probes` too."""
         self._probes, self._points = probes, np.vstack([self._points, probes])
-        solution, model_error, obstacle = (
+        if self._fixed:
+            return self._run_fixed(model)
+        head, trained = [self._first, *islice(self._rest, 2)], self._first
+        if model:  # settle the operator first, so that its changes do not pass for those of the mesh
+            trained = max(head, key=lambda rung: rung.dofs if rung.dofs <= _TRAINING else 0)
+            self._settle(trained, None, model)
+        solution, error, obstacle = (
             None,
-            0.0,
+            None,
             "the degree can rise no further on this mesh; give a finer one.",
         )
-        error: float | None = None
-        for index, rung in enumerate(chain([self._first], self._rest)):
-            if solution is not None:
-                obstacle = self._obstacle(index, rung) or ""
-                if obstacle:
-                    break
-                if self._fixed:  # this rung only measures the error of the first
-                    check = self._solve(rung, solution, max(_RTOL, 1e-3 * min(solution.defect, 0.1)))
-                    self._record(check)
-                    error = None if check.failure else self._error(solution, check, model_error)
-                    obstacle = "this resolution is too coarse; raise n or degree."
-                    break
-            again = True
-            while again:
-                solution = self._solve(rung, solution)
-                model_error, again = (0.0, False) if solution.failure else model(solution)
-            assert solution
-            if solution.failure:
-                return Outcome(solution, None, f"on {solution.space.dofs:,} unknowns, {solution.failure}.")
-            self._record(solution)
-            error = self._error(solution, solution, model_error) if index else None
-            if error is not None and error <= self._target(solution) and index > 1:
+        for index, rung in enumerate(chain(head, self._rest)):
+            if index and (found := self._obstacle(index, rung)):
+                obstacle = found
                 break
-            if (
-                index > 1
-                and error is not None
-                and error <= 1.5 * (floor := model_error + self._facets(solution))
-            ):
+            # Much finer meshes may show Hessians that the operator was not made for.
+            renew = model if rung.dofs > 8 * trained.dofs else None
+            solution, trained = self._settle(rung, solution, renew), rung if renew else trained
+            if solution.failure:
+                break
+            self._record(solution)
+            error = self._error(solution, solution) if index else None
+            if index < 2 or error is None:
+                continue
+            floor = self._model_error + self._facets(solution)
+            if error <= self._target(solution) or (floor > self._target(solution) and error <= 1.5 * floor):
                 cause = (
                     "the effective operator"
-                    if model_error > floor / 2
-                    else "the flat facets of a curved boundary"
+                    if self._model_error > floor / 2
+                    else "the boundary's flat facets"
                 )
                 obstacle = f"most of it is due to {cause}, which refinement here cannot mend."
                 break
-            obstacle = "the degree can rise no further on this mesh; give a finer one."
         assert solution
         return self._judge(solution, error, obstacle)
+
+    def _run_fixed(self, model: Model | None) -> Outcome:
+        """Solve on the first rung. One degree more only measures its error."""
+        solution, richer = self._settle(self._first, None, model), self._first.enriched()
+        error, obstacle = None, self._obstacle(1, richer)
+        if not solution.failure and not obstacle:
+            check = self._solve(richer, solution, max(_RTOL, 1e-3 * min(solution.defect, 0.1)))
+            self._record(solution)
+            self._record(check)
+            error = None if check.failure else self._error(solution, check)
+        return self._judge(solution, error, obstacle or "this resolution is too coarse; raise n or degree.")
+
+    def _settle(self, rung: Rung, start: Discrete | None, model: Model | None) -> Discrete:
+        """Solve on one rung, again and again while `model` improves the operator."""
+        while True:
+            start, again = self._solve(rung, start), False
+            if model and not start.failure:
+                self._model_error, again = model(start)
+            if not again:
+                return start
 
     def _obstacle(self, index: int, rung: Rung) -> str | None:
         settings = self._settings
         if self._fixed and not settings.estimate:
             return "none was asked for."
         soft = not (settings.tol or settings.max_dofs or index == 1)
-        budget = _SOFT_BUDGET if soft else settings.budget
+        budget = _SOFT_BUDGET // (1 if rung.fast else 4) if soft else settings.max_dofs or _BUDGET
         if rung.dofs <= budget:
             return None
         advice = "set tol or max_dofs" if soft else "raise max_dofs"
@@ -148,13 +163,12 @@ class Refiner:
         """Moving the boundary by the gap moves u by the gap times its slope."""
         return solution.boundary_gap * largest(self._comm, np.linalg.norm(solution.w, axis=1))
 
-    def _error(self, solution: Discrete, finest: Discrete, model_error: float) -> float | None:
+    def _error(self, solution: Discrete, finest: Discrete) -> float | None:
         changes = [float(np.nanmax(np.abs(a - b), initial=0.0)) for a, b in pairwise(self._values)]
-        # The maximum norm of u converges more slowly than F̄ does: at corners, only like the defect.
-        error = remaining(changes, [defect ** (2 / 3) for defect in self._defects], self._noise())
+        error = remaining(changes, self._defects, self._noise())
         error += (
             1.5 * changes[-1] * (solution is not finest)
-            + model_error
+            + self._model_error
             + self._facets(solution)
             + self._noise()
         )
@@ -163,6 +177,8 @@ class Refiner:
 
     def _judge(self, solution: Discrete, error: float | None, obstacle: str) -> Outcome:
         outcome, size = Outcome(solution, error), solution.size()
+        if solution.failure:
+            return Outcome(solution, None, f"on {solution.space.dofs:,} unknowns, {solution.failure}.")
         if error is not None and error <= self._target(solution):
             return outcome
         if error is None and len(self._values) > 1:

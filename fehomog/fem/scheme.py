@@ -14,7 +14,7 @@ from fehomog.fem.petsc import Options
 from fehomog.fem.space import Space
 from fehomog.microstructure.medium import restrict
 from fehomog.operators import matrices
-from fehomog.operators.base import Choice, Values
+from fehomog.operators.base import Choice, Operator, Values
 from fehomog.parallel import together, total
 
 type Normalise = Callable[[Array, Values, Any], Choice]
@@ -57,8 +57,8 @@ class Measure:
 class Policy:
     """The best policy at an iterate, as fields: G, B = γA, γ, h and the control."""
 
-    def __init__(self, space: Space, normalise: Normalise, p: Values) -> None:
-        self.space, self.normalise, self.p = space, normalise, p
+    def __init__(self, space: Space, operator: Operator, p: Values) -> None:
+        self.space, self.operator, self.p = space, operator, p
         count = len(space.weights)
         self.G, self.gamma, self.h = np.empty((3, count))
         self.B = matrices.empty(count, space.dim)
@@ -85,7 +85,7 @@ class Policy:
     def improve(self, Q: Array, state: State) -> tuple[float, float]:
         """Take the best policy at `state`. Returns this rank's parts of ‖M‖² and ‖γh‖²."""
         weights, size, source = self.space.weights, 0.0, 0.0
-        for part, M, best in self.choices(Q, state, self.normalise):
+        for part, M, best in self.choices(Q, state, self.operator.normalise):
             gamma = np.divide(len(Q), matrices.trace(best.A), out=self.gamma[part])
             self.G[part], self.h[part] = best.value, best.h
             if self.control.shape != (len(weights), best.control.shape[1]):
@@ -104,6 +104,8 @@ class Policy:
 
     def check_elliptic(self) -> None:
         """Refuse a policy whose A is not symmetric and positive definite. Users' operators can give one."""
+        if self.operator.kind:
+            return
         with together(self.space.comm):
             ok = matrices.positive_definite(self.B)
             for i, j in zip(*np.triu_indices(self.space.dim, 1), strict=True):

@@ -1,1 +1,1 @@
-"""io"""
+"""Problem files in, results out."""

@@ -138,7 +138,7 @@ class Expression:
             return lambda y: _CONSTANTS[name]
         if name not in self._variables:
             known = ", ".join([*self._variables, "pi", "e"])
-            raise self._error(f"uses the unknown name {name!r}; in {len(self._variables)}D use {known}")
+            raise self._error(f"uses the unknown name {name!r}; here it may use {known}")
         self.constant = False
         axis = self._variables.index(name)
         return lambda y: y[axis]

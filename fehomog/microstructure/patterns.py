@@ -54,25 +54,45 @@ class RandomTiles(Tiled):
         if not 0 <= self.fraction <= 1:
             raise InputError(f"fraction: must be from 0 to 1, got {fraction}")
         self.seed = checks.integer("seed", seed, 0)
+        self._key: tuple[int, ...] = ()
+        self._balanced = False
         self._drawn: dict[int, Array] = {}
 
-    def uniforms(self, dim: int) -> Array:
+    def redrawn(self, tiles: int, seed: int, *key: int, balanced: bool = False) -> "RandomTiles":
+        """An independent draw for each `key`. A `balanced` one has exactly the expected share of phase 1."""
+        other = RandomTiles(tiles, self.fraction, seed)
+        other._key, other._balanced = key, balanced
+        return other
+
+    def _uniforms(self, dim: int) -> Array:
         """One number in [0, 1) for each tile. NumPy keeps the raw stream of PCG64 fixed."""
         if self.count**dim > MAX_TILES:
             raise InputError(f"tiles: {self.count} a side in {dim}D is past the limit of {MAX_TILES:,} tiles")
-        bits = np.random.PCG64(self.seed).random_raw((self.count,) * dim)
+        bits = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=self._key)).random_raw(
+            (self.count,) * dim
+        )
         return (bits >> np.uint64(11)) * 2.0**-53
 
     def tiles(self, dim: int) -> Array:
         if dim not in self._drawn:
-            self._drawn[dim] = (self.uniforms(dim) < self.fraction).astype(np.int8)
+            draws = self._uniforms(dim)
+            if self._balanced:
+                draws = (draws.ravel().argsort().argsort().reshape(draws.shape) + 0.5) / draws.size
+            self._drawn[dim] = (draws < self.fraction).astype(np.int8)
         return self._drawn[dim]
 
     def phases(self, dim: int) -> tuple[int, ...]:
         return (0, 1)
 
     def describe(self) -> dict[str, Any]:
-        return {"pattern": "random", "tiles": self.count, "fraction": self.fraction, "seed": self.seed}
+        draw = {"draw": list(self._key)} if self._key else {}
+        return {
+            "pattern": "random",
+            "tiles": self.count,
+            "fraction": self.fraction,
+            "seed": self.seed,
+            **draw,
+        }
 
 
 def stripes(first: Any, second: Any) -> PerPhase:

@@ -63,6 +63,10 @@ class EffectiveOperator(Operator):
         """The number of planes."""
         return len(self._planes)
 
+    def arrays(self) -> tuple[Array, Array, Array]:
+        """The planes' Q, A and h, stacked. With `sign = -1` they are those of Q ↦ F̄(-Q)."""
+        return self._Q, self._A, self._h
+
     def _add(self, planes: Sequence[Plane]) -> None:
         self._planes |= {plane.Q.tobytes(): plane for plane in planes}
         if self._planes:
@@ -187,12 +191,14 @@ def load_effective(path: str | os.PathLike[str]) -> EffectiveOperator:
         if coverage := record["coverage"]:
             radius = math.inf if coverage["radius"] is None else checks.number("radius", coverage["radius"])
             F.coverage = Coverage(radius, checks.number("gap", coverage["gap"]))
-        F._add([
-            Plane(*(checks.symmetric(key, p[key], dim) for key in "QA"), *(checks.number(key, p[key]) for key in ("h", "error")))
-            for p in record["planes"]
-        ])  # fmt: skip
+        F._add([_read_plane(entry, dim) for entry in record["planes"]])
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path}: this effective operator is damaged ({error})") from None
     if not len(F) or not positive_definite(F._A).all():
         raise InputError(f"{path}: this effective operator has no planes, or one that is not elliptic")
     return F
+
+
+def _read_plane(entry: Any, dim: int) -> Plane:
+    Q, A = (checks.symmetric(key, entry[key], dim) for key in "QA")
+    return Plane(Q, A, checks.number("h", entry["h"]), checks.number("error", entry["error"]))

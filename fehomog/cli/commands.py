@@ -1,0 +1,151 @@
+"""The commands. Each returns its JSON object and its readable text."""
+
+import tomllib
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import fehomog as fh
+from fehomog.cli import text
+from fehomog.errors import InputError
+from fehomog.files import require_writable
+from fehomog.io.problemfile import METHOD, RESOLUTION, ProblemFile, constants
+from fehomog.microstructure.patterns import RandomTiles
+from fehomog.operators.base import Operator
+from fehomog.parallel import on_root, together
+from fehomog.result import Result
+
+type Output = tuple[dict[str, Any], str]
+
+
+def _start(arguments: Namespace) -> tuple[ProblemFile, Operator]:
+    """Read the problem, and make sure that its results can be written."""
+    from mpi4py import MPI
+
+    world = MPI.COMM_WORLD
+    problem = on_root(world, lambda: ProblemFile(arguments.file))
+    with together(world):
+        # The mesh of a domain sets the dimension, as that of a cell does.
+        own_dim = arguments.command in ("dirichlet", "rates") and not isinstance(problem.domain(), str)
+        F = problem.operator(None if own_dim else 2)
+    if arguments.out is not None:
+        on_root(world, lambda: require_writable(Path(arguments.out)))
+    return problem, F
+
+
+def _options(
+    problem: ProblemFile, arguments: Namespace, keys: tuple[str, ...], *tables: str
+) -> dict[str, Any]:
+    """The file's options, overridden by the flags. A flag for one of tol and n drops the file's other."""
+    options = problem.options(keys, *tables)
+    flags = {key: value for key in keys if (value := getattr(arguments, key, None)) is not None}
+    for flag, other in (("tol", "n"), ("n", "tol")):
+        if flag in flags:
+            options.pop(other, None)
+    if "method" in flags:
+        for key in METHOD[1:] if flags["method"].casefold() == "fem" else ("degree",):
+            options.pop(key, None)
+    return options | flags | {"progress": not arguments.quiet, "check": False}
+
+
+def _finish(result: Result, arguments: Namespace, **extras: Any) -> Output:
+    """Save the result. One that is not converged does not take the place of an earlier one."""
+    summary = result.summary() | {name: extra.summary() for name, extra in extras.items()}
+    if not result.converged:
+        summary["warnings"] = [*result.warnings, f"Not converged: {result.reason}"]
+    if arguments.out is not None and result.job != "sweep":
+        out = Path(arguments.out)
+        if not result.converged and result.comm.bcast((out / "result.json").exists()):
+            out /= "not-converged"
+        result.save(out, extras={name: summary[name] for name in extras})
+    return summary, getattr(text, result.job)(summary) + text.notes(result.warnings)
+
+
+def cell(arguments: Namespace) -> Output:
+    problem, F = _start(arguments)
+    Q = problem.require("solve", "Q") if arguments.Q is None else _matrix(arguments.Q)
+    options = _options(problem, arguments, RESOLUTION + METHOD, "solve")
+    bounds = arguments.bounds or problem.tables["solve"].get("bounds", False)
+    if not isinstance(bounds, bool):
+        raise InputError(f"solve.bounds: expected true or false, got {bounds!r}")
+    if arguments.seed is not None and not arguments.samples:
+        if not isinstance(F.cell, RandomTiles):
+            raise InputError("seed: has a meaning only for the random pattern")
+        F = F.on(F.cell.redrawn(F.cell.count, arguments.seed))
+    extras = {}
+    if arguments.samples is not None:
+        extras["ensemble"] = fh.ensemble_mean(F, Q, arguments.samples, seed=arguments.seed, **options)
+    result = fh.solve_cell(F, Q, **options)
+    if bounds:
+        extras["bounds"] = fh.lower_bounds(
+            F, Q, **{key: options[key] for key in options.keys() - set(METHOD)}
+        )
+    return _finish(result, arguments, **extras)
+
+
+def _matrix(flag: str) -> Any:
+    try:
+        return constants("Q", tomllib.loads(f"Q = {flag}")["Q"])
+    except (tomllib.TOMLDecodeError, RecursionError):
+        raise InputError(f"--Q: expected a matrix such as '[[1, 0], [0, 1]]', got {flag!r}") from None
+
+
+def sweep(arguments: Namespace) -> Output:
+    problem, F = _start(arguments)
+    options = _options(problem, arguments, RESOLUTION + METHOD, "solve")
+    return _finish(fh.sweep(F, problem.sweep_points(), out=arguments.out, **options), arguments)
+
+
+def _boundary_problem(problem: ProblemFile) -> dict[str, Any]:
+    if str(problem.tables["solve"].get("method", "fem")).casefold() != "fem":
+        raise InputError('solve.method: Dirichlet problems are solved by "fem" only')
+    return {"domain": problem.domain(), **problem.options(("f", "g"), "dirichlet")}
+
+
+def dirichlet(arguments: Namespace) -> Output:
+    problem, F = _start(arguments)
+    if not problem.tables["dirichlet"]:
+        raise InputError("dirichlet: the table [dirichlet] is missing")
+    arguments.eps = constants("eps", arguments.eps)
+    for own, other in (("tol", "n"), ("n", "tol")):
+        if own in problem.tables["dirichlet"]:
+            problem.tables["solve"].pop(other, None)
+    options = _options(problem, arguments, (*RESOLUTION, "eps", "probes"), "solve", "dirichlet")
+    return _finish(fh.solve_dirichlet(F, **_boundary_problem(problem), **options), arguments)
+
+
+def rates(arguments: Namespace) -> Output:
+    problem, F = _start(arguments)
+    options = _options(
+        problem, arguments, ("n", "degree", "max_dofs", "petsc_options", "samples", "seed"), "solve", "rates"
+    )
+    result = fh.convergence_rates(F, problem.require("rates", "eps"), **_boundary_problem(problem), **options)
+    if not isinstance(F.cell, RandomTiles):
+        return _finish(result, arguments)
+    dim = result.problem["cell"]["dim"]
+    Q, seed = problem.tables["solve"].get("Q", np.eye(dim)), result.problem["rates"]["seed"]
+    ensemble = fh.ensemble_mean(F, Q, result.samples, seed=seed, tol=1e-2, check=False)
+    return _finish(result, arguments, ensemble=ensemble)
+
+
+def plot(arguments: Namespace) -> Output:
+    from fehomog.plot import plot_directory
+
+    written = plot_directory(
+        arguments.directory,
+        arguments.out,
+        fields=arguments.field,
+        tiles=arguments.tiles,
+        compare=arguments.compare,
+        show=arguments.show,
+    )
+    return {"converged": True}, "" if written is None else f"Wrote {written}"
+
+
+def reproduce(arguments: Namespace) -> Output:
+    from fehomog.paper import reproduce
+
+    report, failures = reproduce(Path(arguments.out))
+    return {"converged": not failures, "reason": "; ".join(failures)}, f"Wrote {report}"

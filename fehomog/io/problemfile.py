@@ -1,0 +1,180 @@
+"""Problem files, turned into the arguments of the solvers."""
+
+import inspect
+import os
+import pkgutil
+import unicodedata
+from collections.abc import Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import fehomog.operators
+from fehomog import checks
+from fehomog.errors import InputError, suggest
+from fehomog.io.toml import checked_table, read_toml
+from fehomog.microstructure.base import Microstructure
+from fehomog.microstructure.expression import Expression
+from fehomog.operators.base import KINDS, Operator
+from fehomog.sweeppoints import MAX_POINTS, eigenvalue_grid
+
+VERSION = 1
+
+_SOURCES = {
+    "stripes": ("Stripes", ()),
+    "checkerboard": ("Checkerboard", ()),
+    "inclusion": ("Inclusion", ("radius",)),
+    "random": ("RandomTiles", ("tiles", "fraction", "seed")),
+    "mesh": ("MeshCell", ("lattice",)),
+    "image": ("ImageCell", ("threshold", "pixel_size", "key")),
+}
+RESOLUTION = ("tol", "n", "degree", "cell_type", "max_dofs", "estimate", "petsc_options")
+METHOD = ("method", "scheme", "iteration", "controls")
+_TABLES = {
+    "cell": ("pattern", "mesh", "image", "dim", *(key for _, keys in _SOURCES.values() for key in keys)),
+    "solve": ("Q", *RESOLUTION, *METHOD, "bounds"),
+    "sweep": ("Q", "lambda1", "lambda2", "lambda3", "angle"),
+    "dirichlet": ("domain", "f", "g", "eps", "probes", "tol", "n", "degree"),
+    "rates": ("eps", "samples", "seed", "n", "degree"),
+}
+_HOMES = {key.casefold(): name for name, keys in reversed(_TABLES.items()) for key in keys} | {
+    "kind": "operator"
+}
+_NUMERIC = ("Q", "tol", "eps", "angle", "probes", "radius", "fraction", "lattice", "pixel_size", "from", "to")
+
+
+def constants(key: str, value: Any, depth: int = 0) -> Any:
+    """`value`, with expressions such as "1/16" or "pi/4" replaced by their numbers."""
+    if isinstance(value, list) and depth < 4:
+        return [constants(key, item, depth + 1) for item in value]
+    if not isinstance(value, str) or (key == "eps" and value.strip().isalpha()):
+        return value
+    return float(Expression(key, value, 0)(np.zeros((0, 1)))[0])
+
+
+class ProblemFile:
+    """A problem file whose keys have been checked. `tables[name]` is empty for a table that it lacks."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._folder = Path(path).expanduser().parent
+        top = checked_table("", read_toml(Path(path)), ("version", "operator", *_TABLES), _HOMES)
+        if checks.integer("version", top.get("version", VERSION)) > VERSION:
+            raise InputError(f"version: this fehomog reads problem files up to version {VERSION}; upgrade it")
+        self.tables = {
+            name: checked_table(name, top.get(name, {}), keys, _HOMES) for name, keys in _TABLES.items()
+        }
+        for table in self.tables.values():
+            table |= {key: constants(key, value) for key, value in table.items() if key in _NUMERIC}
+        if "operator" not in top:
+            raise InputError("operator: the table [operator] is missing")
+        self._kind, self._coefficients = _read_operator(top["operator"])
+
+    def path(self, key: str, value: Any) -> Path:
+        """A path in the file, which is relative to the file."""
+        if not isinstance(value, str) or not value.strip():
+            raise InputError(f"{key}: expected a path in quotes, got {value!r}")
+        if not value.isprintable() and any(c in value for c in "\b\t\n\f\r"):
+            raise InputError(
+                f"{key}: {value!r} has a control character; write / for \\, or use single quotes"
+            )
+        # Other systems separate folders and encode accents in their own ways.
+        names = (value, value.strip().replace("\\", "/"))
+        spellings = [value, *(unicodedata.normalize(form, name) for name in names for form in ("NFC", "NFD"))]
+        paths = [self._folder / os.path.expanduser(spelling) for spelling in spellings]
+        return next((path for path in paths if os.path.exists(path)), paths[0])
+
+    def operator(self, default_dim: int | None = 2) -> Operator:
+        """The operator on its microstructure."""
+        cell = self._cell()
+        dim = self.tables["cell"].get("dim", cell.dim if cell else None)
+        F = self._kind(**self._coefficients, cell=cell, dim=dim)
+        if cell and cell.dim not in (None, F.dim):
+            raise InputError(f"dim: is {F.dim}, but the mesh or image is {cell.dim}D")
+        F.dim = F.dim or default_dim
+        return F
+
+    def _cell(self) -> Microstructure | None:
+        options = {key: value for key, value in self.tables["cell"].items() if key != "dim"}
+        sources: list[str] = [key for key in ("pattern", "mesh", "image") if key in options]
+        if len(sources) > 1:
+            raise InputError(f"cell: give only one of pattern, mesh and image, not {' and '.join(sources)}")
+        source, arguments = sources[0] if sources else None, []
+        if source == "pattern":
+            source = checks.choice("cell.pattern", options.pop(source), list(_SOURCES)[:4])
+        elif source:
+            arguments.append(self.path(f"cell.{source}", options.pop(source)))
+        for key in options.keys() - set(_SOURCES[source][1] if source else ()):
+            owner = next(name for name, (_, keys) in _SOURCES.items() if key in keys)
+            raise InputError(f"cell.{key}: has a meaning only for a cell of the kind {owner!r}")
+        return getattr(fehomog, _SOURCES[source][0])(*arguments, **options) if source else None
+
+    def require(self, table: str, key: str) -> Any:
+        """A value that has no default."""
+        if key not in self.tables[table]:
+            raise InputError(f"{table}.{key}: is missing")
+        return self.tables[table][key]
+
+    def options(self, keys: tuple[str, ...], *tables: str) -> dict[str, Any]:
+        """Those of `keys` that are set in `tables`, of which the last counts most."""
+        return {key: self.tables[table][key] for table in tables for key in keys if key in self.tables[table]}
+
+    def sweep_points(self) -> Any:
+        """The list or the grid of Q."""
+        table = self.tables["sweep"]
+        if ("Q" in table) == ("lambda1" in table) or ("Q" in table and len(table) > 1):
+            raise InputError("sweep: give either a list Q, or lambda1, lambda2 and perhaps angle")
+        if "Q" in table:
+            return table["Q"]
+        axes = {key: _axis(f"sweep.{key}", value) for key, value in table.items() if key != "angle"}
+        return eigenvalue_grid(**axes, angle=table.get("angle", 0.0))
+
+    def domain(self) -> Any:
+        """The domain, as `solve_dirichlet` takes it."""
+        domain = self.tables["dirichlet"].get("domain", "box")
+        if isinstance(domain, str) and os.path.splitext(domain)[1]:
+            return self.path("dirichlet.domain", domain)
+        return domain
+
+
+def _axis(name: str, value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return constants(name, value)
+    table = checked_table(name, value, ("from", "to", "count"))
+    for key in sorted({"from", "to", "count"} - table.keys()):
+        raise InputError(f"{name}.{key}: is missing")
+    low, high = (checks.number(f"{name}.{key}", constants(key, table[key])) for key in ("from", "to"))
+    count = checks.integer(f"{name}.count", table["count"], 1, MAX_POINTS)
+    t = np.arange(count)
+    # Unlike linspace, this hits 0 and other round values exactly.
+    return (low * t[::-1] + high * t) / (count - 1) if count > 1 else [low]
+
+
+def _read_operator(table: Any) -> tuple[type[Operator], dict[str, Any]]:
+    for module in pkgutil.iter_modules(fehomog.operators.__path__):
+        import_module(f"fehomog.operators.{module.name}")
+    if not isinstance(table, Mapping):
+        raise InputError("operator: expected a table")
+    named = [key for key in table if key.strip().casefold() == "kind"]
+    if not named:
+        for key in table:
+            if suggest(key, ["kind"]).startswith("did"):
+                checked_table("operator", {key: None}, ["kind"])
+        raise InputError(f"operator.kind: is missing; choose from {', '.join(sorted(KINDS))}")
+    name = table[named[0]]
+    name = "_".join(name.replace("-", " ").split()) if isinstance(name, str) else name
+    aliases = {kind.__name__: kind for kind in KINDS.values()} | KINDS
+    kind = next((k for alias, k in aliases.items() if alias.casefold() == str(name).casefold()), None)
+    kind = kind or KINDS[checks.choice("operator.kind", name, sorted(KINDS))]
+    parameters = {k: p for k, p in inspect.signature(kind).parameters.items() if k not in ("cell", "dim")}
+    values = checked_table("operator", table, ("kind", *parameters), _HOMES)
+    del values["kind"]
+    for key, parameter in parameters.items():
+        if parameter.default is parameter.empty and key not in values:
+            raise InputError(f"operator.{key}: is missing; kind = {kind.kind!r} needs it")
+    if isinstance(controls := values.get("controls"), list):
+        values["controls"] = [
+            checked_table(f"operator.controls[{k}]", c, ("A", "h")) for k, c in enumerate(controls)
+        ]
+    return kind, values

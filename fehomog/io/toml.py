@@ -1,0 +1,73 @@
+"""TOML as people save it, and tables whose keys are checked."""
+
+import re
+import reprlib
+import tomllib
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from fehomog.errors import InputError, suggest
+from fehomog.microstructure.files import decoded, reading, unmarked
+
+MAX_BYTES = 4 * 2**20
+
+_HINTS = (
+    (r"[“”‘’„]", "use straight quotes"),
+    (r"\\", "in a path, write / for \\, or put it in single quotes"),
+    (r"=\s*-?\d+,\d+\s*(#.*)?$", "write decimals with a point"),
+    (
+        r"(?<![\d\w\"'])\.\d|\d\.(?![\d\w])",
+        "a number needs digits on both sides of its point, as in 0.5 or 1.0",
+    ),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "write true and false in lower case"),
+    (r"=\s*[^\s\"'\[{#]*[A-Za-z/(][^\"']*$", "put words and expressions in quotes"),
+    (r"−", "write a minus as the ASCII -"),
+)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The tables of a problem file, whatever its byte-order mark and line ends."""
+    with reading("problem file", path) as file:
+        if file.stat().st_size > MAX_BYTES:
+            raise InputError(f"is larger than the limit of {MAX_BYTES // 2**20} MiB")
+        text = re.sub(r"\r\n?", "\n", decoded(unmarked(file.read_bytes()))).rstrip("\x1a\x00")
+        # Editors and web pages leave these around keys and signs, where TOML allows only ASCII blanks.
+        text = re.sub(
+            r"(\"[^\"\n]*\"|'[^'\n]*')|[\u00a0\u202f\u2009\u200b\ufeff]", lambda m: m[1] or " ", text
+        )
+        try:
+            return tomllib.loads(text)
+        except RecursionError:
+            raise InputError("is nested too deeply") from None
+        except ValueError as error:
+            raise InputError(f"is not valid TOML: {error}{_context(text, str(error))}") from None
+
+
+def _context(text: str, message: str) -> str:
+    if not (match := re.search(r"at line (\d+)", message)):
+        return ""
+    line = text.split("\n")[int(match[1]) - 1].strip()[:300]
+    hint = next((f"; {hint}" for pattern, hint in _HINTS if re.search(pattern, line)), "")
+    return f", in {reprlib.Repr(maxstring=80).repr(line)}{hint}"
+
+
+def checked_table(
+    name: str, table: Any, keys: Collection[str], homes: Mapping[str, str] | None = None
+) -> dict[str, Any]:
+    """`table` with its keys in their proper letter case. `homes` says in which table stray keys belong."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"{name}: expected a table, got {reprlib.repr(table)}")
+    proper, result = {key.casefold(): key for key in keys}, {}
+    for given, value in table.items():
+        folded = given.strip().casefold().replace("-", "_")
+        shown = f"{name}.{given}" if name else given
+        if (key := proper.get(folded)) is None:
+            home = (homes or {}).get(folded)
+            raise InputError(
+                f"{shown}: unknown key; {f'it belongs in [{home}]' if home else suggest(given, keys)}"
+            )
+        if key in result:
+            raise InputError(f"{shown}: is given twice, in different letter case")
+        result[key] = value
+    return result

@@ -1,0 +1,61 @@
+"""Linear operators that arise from a nonlinear one by fixing its policy."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from fehomog.checks import Array
+from fehomog.errors import InputError
+from fehomog.operators.base import Choice, Fault, Operator, Values, scaled
+
+
+class _OnePolicy(Operator):
+    is_linear = one_shape = True
+
+    def __init__(self, F: Operator, **extra: Any) -> None:
+        super().__init__(sign=F.sign, cell=F.cell, dim=F.dim, **F.coefficients, **extra)
+        self._F, self.matrices, self.needs_position = F, F.matrices, F.needs_position
+
+    def policy(self, M: Array, p: Values) -> tuple[Array, Array, Array]:
+        """A, h and the control at the points. `M` gives only the shape."""
+        raise NotImplementedError
+
+    def _choose(self, M: Array, p: Values, level: Array | float | None) -> Choice:
+        A, h, control = self.policy(M, p)
+        A, h = np.broadcast_to(A, M.shape), np.broadcast_to(h, len(M))
+        return Choice(scaled(A, h, M, level), A, h, control)
+
+    def evaluate(self, M: Array, p: Values) -> Choice:
+        return self._choose(M, p, None)
+
+    def normalise(self, M: Array, p: Values, level: Array | float) -> Choice:
+        return self._choose(M, p, level)
+
+    def faults(self, p: Values) -> Iterator[Fault]:
+        return self._F.faults(p)
+
+
+class Frozen(_OnePolicy):
+    """F with a given control, whose `components` are coefficients like any other."""
+
+    def __init__(self, F: Operator, components: Sequence[Any]) -> None:
+        if not components:
+            raise InputError("policy: is empty")
+        self.names = [f"policy[{i}]" for i in range(len(components))]
+        super().__init__(F, **dict(zip(self.names, components, strict=True)))
+
+    def policy(self, M: Array, p: Values) -> tuple[Array, Array, Array]:
+        control = np.stack([p[name] for name in self.names], axis=1)
+        return *self._F.linear(control, p, M.shape[-1]), control
+
+
+class Linearized(_OnePolicy):
+    """F with the control that is best for the Hessian `Q` at every point."""
+
+    def __init__(self, F: Operator, Q: Array) -> None:
+        super().__init__(F)
+        self._Q = Q
+
+    def policy(self, M: Array, p: Values) -> tuple[Array, Array, Array]:
+        return self._F.maximise(np.tile(self._Q, (len(M), 1, 1)), p)[1:]
