@@ -1,0 +1,109 @@
+"""Saving a result in a directory, and loading it.
+
+New fields go to a file with a new name. Replacing the record then switches to them in one step, and
+only after that is the old file removed. So a save that fails or is killed leaves the earlier result whole.
+"""
+
+import fcntl
+import json
+import os
+import re
+import secrets
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from fehomog.errors import InputError
+from fehomog.files import replacing, require_writable, write_record
+from fehomog.io import record, tables
+from fehomog.io.fieldfile import is_field_file, write_fields
+from fehomog.io.saved import Alone, SavedResult
+from fehomog.parallel import on_root, together
+from fehomog.result import Result
+
+_PARTIAL = re.compile(r"\.fehomog-[0-9a-f]{16}\.partial")
+
+
+def as_path(key: str, path: Any) -> Path:
+    """A user's path."""
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"{key}: expected a path, got {path!r}")
+    return Path(path)
+
+
+def save(result: Result, directory: str | os.PathLike[str], extras: Mapping[str, Any]) -> None:
+    """Write the record, with `extras` added to its result, and the fields or the table. Collective."""
+    comm = result.comm
+    out = on_root(comm, lambda: as_path("directory", directory).absolute())
+    with together(comm):
+        content = record.record_of(result, extras) if comm.rank == 0 else {}
+        try:
+            json.dumps(content)
+        except TypeError as error:
+            raise InputError(f"extras: expected plain data ({error})") from None
+    functions = dict(result.fields)
+    with ExitStack() as cleanup:
+        name, partial = on_root(comm, lambda: _begin(out, cleanup))
+        if functions:
+            from fehomog.io.functions import to_cells
+
+            with together(comm):
+                cells = to_cells(functions)
+            content["fields"] = write_fields(partial, name, cells, comm)
+        on_root(comm, lambda: _switch(out, content, partial))
+
+
+def _begin(out: Path, cleanup: ExitStack) -> tuple[str, Path]:
+    """Wait for other saves in `out`. Returns the name for the fields, and where to write them meanwhile."""
+    require_writable(out)
+    with suppress(OSError):  # some network file systems have no locks
+        handle = os.open(out, os.O_RDONLY)
+        cleanup.callback(os.close, handle)
+        fcntl.flock(handle, fcntl.LOCK_EX)
+    partial = out / f".fehomog-{secrets.token_hex(8)}.partial"
+    cleanup.callback(partial.unlink, missing_ok=True)
+    numbers = (int(match[1]) for path in out.glob("*") if (match := record.FIELD_FILE.fullmatch(path.name)))
+    return f"fields-{max(numbers, default=0) + 1}.vtkhdf", partial
+
+
+def _switch(out: Path, content: dict[str, Any], partial: Path) -> None:
+    """Put the new files in place, and then remove the fields of earlier saves."""
+    job, current = content["job"], None
+    with ExitStack() as stack:
+        if job in tables.ROWS:
+            content["table"] = {"file": f"{job}.csv", "version": tables.VERSION}
+            tables.write_table(stack.enter_context(replacing(out / f"{job}.csv")), job, content["result"])
+        if "fields" in content:
+            current = out / content["fields"]["file"]
+            try:
+                partial.rename(current)
+            except OSError as error:
+                raise InputError(f"cannot write {current}: {error.strerror}") from error
+        write_record(out / record.NAME, record.FORMAT, record.VERSION, content)
+    for path in set(out.glob("*")) - {current}:
+        if _PARTIAL.fullmatch(path.name) or (record.FIELD_FILE.fullmatch(path.name) and is_field_file(path)):
+            with suppress(OSError):
+                path.unlink()
+
+
+def load(directory: str | os.PathLike[str], comm: Any = None) -> SavedResult:
+    """Read what `--out` or `save` wrote, on any number of ranks. Collective on `comm`, by default the world.
+
+    The numbers and the pictures need neither DOLFINx nor MPI.
+
+    Raises:
+        InputError: The files are missing, damaged, or from a newer fehomog.
+    """
+    if comm is None:
+        try:
+            from mpi4py import MPI
+
+            comm = MPI.COMM_WORLD
+        except (ImportError, RuntimeError):
+            comm = Alone()
+    elif not hasattr(comm, "rank"):
+        raise InputError(f"comm: expected an mpi4py intracommunicator, got {comm!r}")
+    path = as_path("directory", directory)
+    path = path.parent if path.name == record.NAME else path
+    return SavedResult(path, on_root(comm, lambda: record.read(path)), comm)
