@@ -11,11 +11,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from fehomog.checks import Array
 from fehomog.errors import InputError
+from fehomog.io.hdf5 import h5py
 from fehomog.io.piecewise import Cells, Piecewise, batches
 from fehomog.io.view import View
 from fehomog.parallel import on_root, share, together
