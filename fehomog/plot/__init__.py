@@ -1,1 +1,67 @@
-"""plot"""
+"""Pictures of results. pyvista draws fields in 2D and 3D; matplotlib draws curves, axes and colour bars."""
+
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from fehomog.errors import InstallationError
+from fehomog.io.saved import Alone
+from fehomog.io.store import as_path, load
+from fehomog.parallel import on_root, together
+from fehomog.plot.request import Request, read_request, subject_of
+
+_LAUNCHERS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+
+
+def plot(result: Any, path: str | os.PathLike[str] | None = None, **options: Any) -> Path | None:
+    """Draw a result, fresh or loaded, into the file `path`, which is returned, or else in a window.
+
+    Collective: rank 0 draws.
+
+    Args:
+        fields: The names of the fields to draw.
+        tiles: Periods of a cell along each axis; by default 2 in 2D, else 1.
+        slices: In 3D, where the three planes cut, as one fraction of the width or one for each axis.
+        compare: A second Dirichlet result, or its directory, to show with the first and their difference.
+        show: Open a window as well as writing `path`.
+        dpi: The resolution; by default 200.
+    """
+    comm = result.comm
+    if isinstance(options.get("compare"), str | os.PathLike):
+        options["compare"] = load(options["compare"], comm)
+    with together(comm):
+        request = read_request(result, path, options)
+    subjects = [subject_of(one, request.fields, comm) for one in (result, request.compare) if one is not None]
+    on_root(comm, lambda: _draw(subjects, request))
+    return request.path
+
+
+def _draw(subjects: Any, request: Request) -> None:
+    try:
+        from fehomog.plot.draw import draw
+
+        draw(subjects, request)
+    except ModuleNotFoundError as error:
+        raise InstallationError(
+            f'pictures need {error.name}; in the fehomog checkout, run pip install ".[plot]"'
+        ) from None
+
+
+def plot_directory(
+    directory: str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    fields: Sequence[str] | None = None,
+    tiles: int | None = None,
+    compare: str | os.PathLike[str] | None = None,
+    show: bool = False,
+) -> Path | None:
+    """Draw a saved result, by default into plot.png beside it. Only a parallel run starts MPI."""
+    parallel = "mpi4py.MPI" in sys.modules or any(name in os.environ for name in _LAUNCHERS)
+    result = load(directory, None if parallel else Alone())
+    if out is None and not show:
+        home = as_path("directory", directory)
+        out = (home if home.is_dir() else home.parent) / "plot.png"
+    return plot(result, out, fields=fields, tiles=tiles, compare=compare, show=show)

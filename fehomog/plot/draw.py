@@ -1,0 +1,101 @@
+"""One picture from start to finish, on one process."""
+
+import textwrap
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
+
+from fehomog.errors import InstallationError
+from fehomog.files import replacing
+from fehomog.plot import figures, studies
+from fehomog.plot.opengl import require_display
+from fehomog.plot.panels import Scene, comparison, solution_title
+from fehomog.plot.request import Request, Subject
+
+_STYLE: Any = {
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "font.size": 11,
+    "axes.titlesize": 11,
+    "legend.fontsize": 9,
+    "axes.linewidth": 0.6,
+    "axes.formatter.limits": (-3, 4),
+    "axes.formatter.use_mathtext": True,
+    "text.usetex": False,
+    "pdf.fonttype": 42,
+}
+
+
+def draw(subjects: list[Subject], request: Request) -> None:
+    """Write the picture of the first subject, or show it, or both. A second is compared with it."""
+    if request.show:
+        require_display()
+    subject, warning = subjects[0], _warning(subjects)
+    scene = Scene(subject, request) if request.fields else None
+    if scene:
+        panels = comparison(scene, subjects[1]) if subjects[1:] else [*map(scene.panel, request.fields)]
+    rendered = scene is not None and scene.dim > 1
+
+    def fill(figure: Figure) -> None:
+        if scene is None:
+            (studies.sweep if subject.job == "sweep" else studies.rates)(figure, subject)
+        elif rendered:
+            from fehomog.plot.render import images
+
+            pixels = min(round(2 * figures.SIDE * request.dpi), 4000)
+            figures.pictures(figure, scene, panels, images(scene, panels, pixels))
+        else:
+            figures.curves(figure, scene, panels)
+        if warning:
+            lines = textwrap.wrap(warning, int(14 * figure.get_figwidth()), max_lines=4)
+            figure.set_figheight(figure.get_figheight() + 0.18 * len(lines))
+            figure.suptitle("\n".join(lines), color="#cc0000", weight="bold", size=10, parse_math=False)
+        elif scene and not subjects[1:]:
+            figure.suptitle(_heading(subject), size=11)
+
+    with matplotlib.rc_context(_STYLE):
+        if request.path:
+            fill(figure := Figure(layout="constrained"))
+            with replacing(request.path) as temporary:
+                figure.savefig(temporary, dpi=request.dpi, facecolor="white", bbox_inches="tight")
+        if request.show and scene and rendered:
+            from fehomog.plot.render import window
+
+            window(scene, panels, warning)
+        elif request.show:
+            from matplotlib import pyplot
+
+            figure = pyplot.figure(layout="constrained")
+            try:
+                if figure.canvas.required_interactive_framework is None:
+                    raise InstallationError(
+                        "matplotlib cannot open a window: check DISPLAY and MPLBACKEND, and install Tk"
+                        " (apt-get install python3-tk) or Qt (pip install PyQt6). Or write the picture to a file."
+                    )
+                fill(figure)
+                pyplot.show(block=True)
+            finally:
+                pyplot.close(figure)
+
+
+def _warning(subjects: list[Subject]) -> str | None:
+    """What a picture must say if a result in it is not converged."""
+    for number, subject in enumerate(subjects):
+        if not subject.summary["converged"]:
+            which = f" ({('first', 'second')[number]} result)" if subjects[1:] else ""
+            known = get_font(findfont(FontProperties(weight="bold", family="STIXGeneral"))).get_charmap()
+            reason = " ".join(str(subject.summary["reason"]).split())
+            return f"NOT CONVERGED{which}: {''.join(c if ord(c) in known else '?' for c in reason)}"
+    return None
+
+
+def _heading(subject: Subject) -> str:
+    summary = subject.summary
+    if subject.job == "dirichlet":
+        return solution_title(subject)
+    rows = [" ".join(f"{entry:.4g}" for entry in row) for row in summary["Q"]]
+    Q, error = rows[0] if len(rows) == 1 else f"[{'; '.join(rows)}]", summary["error_estimate"]
+    accuracy = "(no error estimate)" if error is None else f"± {error:.1e}"
+    return rf"$\overline{{F}}(Q)$ = {summary['value']:.7g} {accuracy}  at  $Q$ = {Q}"

@@ -1,0 +1,105 @@
+"""Points in cells, without DOLFINx."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fehomog.checks import Array
+from fehomog.io.piecewise import SIMPLICES, Piecewise, batches
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Points, as a cell and reference coordinates in it. The cell is -1 for one outside the mesh."""
+
+    cells: Array
+    X: Array
+
+    @property
+    def found(self) -> Array:
+        return self.cells >= 0
+
+    def values(self, field: Piecewise, nearest: bool = False) -> Array:
+        """The field at the points; NaN outside the mesh."""
+        values = field.at(self.cells, self.X, nearest)
+        values[~self.found] = np.nan
+        return values
+
+
+def _runs(counts: Array) -> tuple[Array, Array]:
+    """Each pair (i, j) with j < counts[i]."""
+    owner = np.arange(len(counts)).repeat(counts)
+    return owner, np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
+
+
+class Locator:
+    """Sorts the cells into boxes, whose edges follow the grading of the mesh.
+
+    A point within `slack` of a cell, in reference coordinates, counts as in the mesh.
+    """
+
+    def __init__(self, geometry: Piecewise, slack: float = 1e-6) -> None:
+        self._geometry, self._slack = geometry, slack
+        count, _, dim = geometry.values.shape
+        low, high = geometry.values.min(axis=1), geometry.values.max(axis=1)
+        margin = (slack + 0.15 * (geometry.degree > 1)) * (high - low)  # a curved side bulges past its nodes
+        self._low, self._high = low - margin, high + margin
+        levels = np.linspace(0, 1, int(count ** (1 / dim)) + 2)[1:-1]
+        self._edges = [np.unique(np.quantile(middles, levels)) for middles in (low + high).T / 2]
+        self._shape = tuple(len(edges) + 1 for edges in self._edges)
+        first = self._box(self._low)
+        spans = self._box(self._high) - first + 1
+        cells, rest = _runs(spans.prod(axis=0))
+        boxes = np.zeros(len(cells), dtype=int)
+        for axis, size in enumerate(self._shape):
+            rest, step = np.divmod(rest, spans[axis, cells])
+            boxes = boxes * size + first[axis, cells] + step
+        order = boxes.argsort()
+        self._cells = cells[order]
+        self._starts = np.searchsorted(boxes[order], np.arange(np.prod(self._shape) + 1))
+
+    def _box(self, x: Array) -> Array:
+        return np.array([np.searchsorted(edges, x[:, axis]) for axis, edges in enumerate(self._edges)])
+
+    def __call__(self, x: Array) -> Places:
+        places = Places(np.full(len(x), -1), np.zeros_like(x))
+        for part in batches(len(x), 25):
+            boxes = np.ravel_multi_index(tuple(self._box(x[part])), self._shape)
+            point, step = _runs(self._starts[boxes + 1] - self._starts[boxes])
+            cells, point = self._cells[self._starts[boxes][point] + step], point + part.start
+            near = ((self._low[cells] <= x[point]) & (x[point] <= self._high[cells])).all(axis=1)
+            point, cells = point[near], cells[near]
+            X = self._pull_back(cells, x[point])
+            distance = self._outside(X)
+            best = np.lexsort((distance, point))
+            best = best[(np.diff(point[best], prepend=-1) > 0) & (distance[best] <= self._slack)]
+            places.cells[point[best]], places.X[point[best]] = cells[best], X[best]
+        return places
+
+    def _outside(self, X: Array) -> Array:
+        far = X.sum(axis=1) if self._geometry.cell_type in SIMPLICES else X.max(axis=1)
+        return np.maximum(-X.min(axis=1), far - 1)
+
+    def _pull_back(self, cells: Array, x: Array) -> Array:
+        """Newton's method. The points on which it fails are put far outside the reference cell."""
+        geometry, dim = self._geometry, x.shape[1]
+        slopes = [
+            geometry.weights(geometry.nodes + step) - geometry.weights(geometry.nodes - step)
+            for step in 1e-4 * np.eye(dim)
+        ]
+        maps = np.stack([np.eye(len(geometry.nodes)), *np.divide(slopes, 2e-4)], axis=2)
+        nodes = geometry.values[cells] - x[:, None]
+        X, active = np.tile(geometry.nodes.mean(axis=0), (len(x), 1)), np.arange(len(x))
+        for _ in range(12):
+            rows = np.tensordot(geometry.weights(X[active]), maps, axes=1)
+            both = nodes[active].swapaxes(1, 2) @ rows
+            residual, J = both[:, :, :1], both[:, :, 1:]
+            J[np.linalg.det(J) == 0] = np.eye(dim)
+            step = np.linalg.solve(J, residual)[:, :, 0]
+            X[active] -= step
+            active = active[np.abs(step).max(axis=1) > 1e-7]
+            active = active[self._outside(X[active]) < 1]
+            if not len(active):
+                break
+        X[active] = 9.0
+        return X

@@ -1,0 +1,122 @@
+"""What is to be drawn: the checked options, and the result's data on rank 0."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fehomog import checks
+from fehomog.checks import Array
+from fehomog.errors import InputError, suggest
+from fehomog.io.piecewise import Cells, Piecewise
+from fehomog.io.saved import SavedResult
+from fehomog.io.store import as_path
+from fehomog.parallel import on_root, together
+
+_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff")
+_OPTIONS = {
+    "cell": ("fields", "tiles", "slices"),
+    "dirichlet": ("fields", "slices", "compare"),
+    "sweep": (),
+    "rates": (),
+}
+_DEFAULT_FIELDS = {"cell": ["phases", "corrector", "measure", "policy"], "dirichlet": ["u", "policy"]}
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The options of `plot`."""
+
+    path: Path | None
+    show: bool
+    fields: list[str]
+    tiles: int
+    slices: Array
+    compare: Any
+    dpi: int
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A result as plain data, with all its cells if it has fields."""
+
+    job: str
+    summary: dict[str, Any]
+    problem: dict[str, Any]
+    cells: Any
+
+
+def read_request(result: Any, path: Any, options: Mapping[str, Any]) -> Request:
+    """Check the options against the result."""
+    given = {key: value for key, value in options.items() if value is not None}
+    known = ("fields", "tiles", "slices", "compare", "show", "dpi")
+    for key in given:
+        if key not in known:
+            raise InputError(f"{key}: unknown option; {suggest(key, known)}")
+        if key not in (*_OPTIONS[result.job], "show", "dpi"):
+            raise InputError(f"{key}: has no meaning for a {result.job} result")
+    if path is not None and (path := as_path("path", path)).suffix.lower() not in _FORMATS:
+        raise InputError(f"{path}: the picture's name must end in one of {', '.join(_FORMATS)}")
+
+    cell = result.problem.get("cell", {})
+    compare = given.get("compare")
+    if compare is not None:
+        if getattr(compare, "job", None) != "dirichlet":
+            raise InputError("compare: expected the result of a Dirichlet problem, or its directory")
+        if "fields" in given:
+            raise InputError("fields: a comparison shows u alone")
+        if compare.comm.size > 1 and compare.comm != result.comm and not isinstance(compare, SavedResult):
+            raise InputError("compare: was solved on another communicator; save it, and pass its directory")
+    names = given.get("fields", _DEFAULT_FIELDS.get(result.job, []) if compare is None else ["u"])
+    names = [names] if isinstance(names, str) else names
+    if not isinstance(names, list | tuple) or (result.fields and not names):
+        raise InputError(f"fields: expected a list of one or more names, got {names!r}")
+
+    # A plane through the middle of a pattern of tiles would lie on an interface.
+    tiled = result.job == "cell" and cell.get("pattern") in ("stripes", "checkerboard", "random")
+    slices = np.atleast_1d(checks.numbers("slices", given.get("slices", 0.3 if tiled else 0.5)))
+    if slices.shape not in ((1,), (3,)) or slices.min() < 0 or slices.max() > 1:
+        raise InputError("slices: expected one or three numbers from 0 to 1")
+    tiles = given.get("tiles", 2 if result.job == "cell" and cell.get("dim") == 2 else 1)
+    return Request(
+        path=path,
+        show=bool(given.get("show")) or path is None,
+        fields=list(dict.fromkeys(checks.choice("fields", name, tuple(result.fields)) for name in names)),
+        tiles=checks.integer("tiles", tiles, 1, 4 if cell.get("dim") == 3 else 12),
+        slices=np.broadcast_to(slices, 3),
+        compare=compare,
+        dpi=checks.integer("dpi", given.get("dpi", 200), 30, 1200),
+    )
+
+
+def subject_of(result: Any, names: list[str], comm: Any) -> Subject | None:
+    """The result with the fields `names`, on rank 0 of `comm`. Collective."""
+    names = [*names, "diffusion"] if "policy" in names and "diffusion" not in names else names
+    cells = []
+    if names and isinstance(result, SavedResult):
+        on_root(comm, lambda: cells.append(result.fields.whole(names)))
+    elif names:
+        from fehomog.io.functions import to_cells
+
+        functions = {name: result.fields[name] for name in names}
+        with together(comm):
+            mine = to_cells(functions)
+        cells = result.comm.gather(mine)
+    if comm.rank:
+        return None
+    return Subject(result.job, result.summary(), result.problem, _joined(cells) if cells else None)
+
+
+def _joined(parts: list[Cells]) -> Cells:
+    def join(pieces: list[Piecewise]) -> Piecewise:
+        return replace(pieces[0], values=np.concatenate([piece.values for piece in pieces]))
+
+    if len(parts) == 1:
+        return parts[0]
+    return Cells(
+        np.concatenate([part.vertices for part in parts]),
+        join([part.geometry for part in parts]),
+        {name: join([part.fields[name] for part in parts]) for name in parts[0].fields},
+    )
