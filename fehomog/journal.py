@@ -2,9 +2,10 @@
 
 It is a directory with problem.json, which says whose points these are, and files with one line of
 JSON for each point. Every rank of every run appends to a file of its own, so a kill can damage only
-a last line, which is then skipped.
+a last line. A checksum ties each line to the problem, and a line that fails it is skipped.
 """
 
+import hashlib
 import json
 import secrets
 from collections.abc import Mapping, Sequence
@@ -26,31 +27,46 @@ class Journal:
         self._comm = comm
         self._directory = out and out / NAME
         self._file: IO[str] | None = None
-        self.entries: dict[int, dict[str, Any]] = (
-            on_root(comm, lambda: self._open(out, identity)) if out else {}
-        )
+        self._identity = json.loads(json.dumps(identity))
+        self._seed = hashlib.sha256(_canonical(self._identity)).digest()
+        self.entries: dict[int, dict[str, Any]] = on_root(comm, lambda: self._open(out)) if out else {}
 
-    def _open(self, out: Path, identity: Mapping[str, Any]) -> dict[int, dict[str, Any]]:
+    def _open(self, out: Path) -> dict[int, dict[str, Any]]:
         require_writable(out)
-        header, identity = out / NAME / "problem.json", json.loads(json.dumps(identity))
-        if header.exists():
-            _require_same(out, read_record(header, FORMAT, VERSION).get("problem", {}), identity)
-        elif (out / "sweep.csv").exists() or any((out / NAME).glob("*.jsonl")):
-            raise InputError(
-                f"out: {out} holds a sweep without its {NAME}/problem.json; choose another directory"
-            )
+        header = out / NAME / "problem.json"
+        try:
+            paths = sorted((out / NAME).glob("[!.]*.jsonl"))
+            lines = [line for path in paths for line in path.read_bytes().splitlines()]
+        except OSError as error:
+            raise InputError(f"out: cannot read {error.filename}: {error.strerror}") from error
+        if not lines and not (out / "sweep.csv").exists() and not (out / "result.json").exists():
+            # A run that was refused before its first point has no claim on the directory.
+            write_record(header, FORMAT, VERSION, {"problem": self._identity})
+        elif header.exists():
+            _require_same(out, read_record(header, FORMAT, VERSION).get("problem"), self._identity)
         else:
-            write_record(header, FORMAT, VERSION, {"problem": identity})
+            raise InputError(
+                f"out: {out} holds other results, with no {NAME}/problem.json to resume from;"
+                " choose another directory"
+            )
+        require_writable(out / NAME)
         entries: dict[int, dict[str, Any]] = {}
-        for path in sorted((out / NAME).glob("[!.]*.jsonl")):
-            for line in path.read_bytes().splitlines():
-                try:
-                    entry = json.loads(line)
-                    if entry["converged"] or entry["index"] not in entries:
-                        entries[entry.pop("index")] = entry
-                except (ValueError, KeyError, TypeError):
-                    continue
+        for line in lines:
+            try:
+                entry = json.loads(line)
+                intact = entry.pop("check") == self._check(entry)
+            except (ValueError, KeyError, TypeError, AttributeError):
+                continue
+            if intact and (entry["converged"] or entry["index"] not in entries):
+                entries[entry.pop("index")] = entry
         return entries
+
+    def _check(self, entry: Mapping[str, Any]) -> str:
+        return hashlib.sha256(self._seed + _canonical(entry)).hexdigest()[:16]
+
+    def _line(self, index: int, entry: Mapping[str, Any]) -> str:
+        entry = {"index": index, **entry}
+        return json.dumps(entry | {"check": self._check(entry)}) + "\n"
 
     def append(self, index: int, entry: Mapping[str, Any]) -> None:
         """Keep one point. Not collective."""
@@ -59,7 +75,7 @@ class Journal:
                 self._file = self._file or (self._directory / f"{secrets.token_hex(6)}.jsonl").open(
                     "x", encoding="utf-8"
                 )
-                self._file.write(_line(index, entry))
+                self._file.write(self._line(index, entry))
                 self._file.flush()
             except OSError as error:
                 raise InputError(f"out: cannot write in {self._directory}: {error.strerror}") from error
@@ -74,7 +90,8 @@ class Journal:
 
         def rewrite(directory: Path) -> None:
             with replacing(whole := directory / "points.jsonl") as temporary:
-                temporary.write_text("".join(_line(*pair) for pair in enumerate(entries)), encoding="utf-8")
+                lines = (self._line(*pair) for pair in enumerate(entries))
+                temporary.write_text("".join(lines), encoding="utf-8")
             for path in set(directory.glob("*.jsonl")) - {whole}:
                 path.unlink(missing_ok=True)
 
@@ -82,14 +99,17 @@ class Journal:
             on_root(self._comm, lambda: rewrite(directory))
 
 
-def _line(index: int, entry: Mapping[str, Any]) -> str:
-    return json.dumps({"index": index, **entry}) + "\n"
+def _canonical(data: Mapping[str, Any]) -> bytes:
+    """The same bytes for equal data, in which 1 and 1.0 are one number."""
+    return json.dumps(json.loads(json.dumps(data), parse_int=float), sort_keys=True).encode()
 
 
-def _require_same(out: Path, stored: Mapping[str, Any], identity: Mapping[str, Any]) -> None:
+def _require_same(out: Path, stored: Any, identity: Mapping[str, Any]) -> None:
     names = {"solve": "solve options", "sweep": "points Q", "fingerprint": "operator"}
-    if differences := {names.get(key, key) for key in identity if stored.get(key) != identity[key]}:
+    stored = stored if isinstance(stored, dict) else {}
+    keys = {key for key in identity if stored.get(key) != identity[key]}
+    if differences := {names.get(key, key) for key in keys - {"fingerprint"} or keys}:
         raise InputError(
-            f"out: {out} holds the sweep of a different problem (it differs in the {', '.join(sorted(differences))});"
-            " choose another directory, or remove that one"
+            f"out: {out} holds the sweep of a different problem (it differs in the"
+            f" {', '.join(sorted(differences))}); choose another directory, or remove that one"
         )

@@ -90,9 +90,21 @@ def read_matrices(Q: Any, F: Operator) -> Array:
             raise InputError(
                 f"sweep: the problem is {dim}D, so it needs lambda1 to lambda{dim}, and no others"
             )
+        for i, values in enumerate(Q.eigenvalues):
+            _require_moderate(f"lambda{i + 1}", np.abs(values))
         return Q.matrices()
     if not isinstance(Q, list | tuple | range | np.ndarray) or not np.iterable(Q) or not len(Q):
         raise InputError("Q: expected a list of one or more matrices, or an eigenvalue grid")
     _require_few(len(Q))
     dim = len(checks.symmetric("Q[0]", Q[0], dim))
-    return np.array([checks.symmetric(f"Q[{i}]", entry, dim) for i, entry in enumerate(Q)])
+    matrices = np.array([checks.symmetric(f"Q[{i}]", entry, dim) for i, entry in enumerate(Q)])
+    _require_moderate("Q", np.abs(matrices).max(axis=(1, 2)))
+    return matrices
+
+
+def _require_moderate(key: str, sizes: Array) -> None:
+    if (bad := (sizes != 0) & ((sizes <= 1e-100) | (sizes >= 1e100))).any():
+        raise InputError(
+            f"{key}[{bad.argmax()}]: its size, {sizes[bad][0]:g}, must be between 1e-100 and 1e100;"
+            " change the units"
+        )

@@ -4,7 +4,7 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout, suppress
 
 from fehomog import __version__
 
@@ -16,12 +16,30 @@ _JOBS = {
     "dirichlet": "the fine-scale or the homogenized Dirichlet problem",
     "rates": "rates of convergence of the fine-scale solution to the homogenized one",
 }
+
+
+def _whole(text: str) -> int:
+    """A whole number, which may be written like 1e6."""
+    for read in (int, float):
+        with suppress(ValueError, OverflowError):
+            if (value := read(text)) == int(value):
+                return int(value)
+    raise argparse.ArgumentTypeError(f"expected a whole number, got {text!r}")
+
+
+def _directory(text: str) -> str:
+    """An empty name, as from a shell variable that is not set, must not mean the current directory."""
+    if not text:
+        raise argparse.ArgumentTypeError("the name is empty")
+    return os.path.expanduser(text)
+
+
 # Flag, type, the commands that have it, and its help.
 _FLAGS = (
     ("tol", float, "cell sweep dirichlet", "relative tolerance"),
     ("n", int, "cell sweep dirichlet rates", "fix the resolution: cells a side, or per period"),
     ("degree", int, "cell sweep dirichlet rates", "fix the degree"),
-    ("max-dofs", int, "cell sweep dirichlet rates", "size budget, in unknowns"),
+    ("max-dofs", _whole, "cell sweep dirichlet rates", "size budget, in unknowns"),
     ("Q", str, "cell", "a matrix such as '[[1, 0], [0, 1]]', or a number in 1D"),
     ("method", str, "cell sweep", "fem, fd or lp"),
     ("scheme", str, "cell sweep", "for fd: filtered, standard or monotone"),
@@ -47,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
         )
         job.add_argument("file", metavar="FILE", help="problem file (TOML)")
         job.add_argument("--json", action="store_true", help="print one JSON object")
-        job.add_argument("--out", metavar="DIR", help="write the record and the fields here")
+        job.add_argument("--out", metavar="DIR", type=_directory, help="write the record and the fields here")
         job.add_argument("--quiet", action="store_true", help="show no progress")
         for flag, kind, owners, text in _FLAGS:
             if name in owners.split():
@@ -67,7 +85,7 @@ def _parser() -> argparse.ArgumentParser:
         "reproduce", help="the figures and the table of Finlay and Oberman's paper"
     )
     reproduce.add_argument(
-        "--out", metavar="DIR", required=True, help="write the figures and the report here"
+        "--out", metavar="DIR", type=_directory, required=True, help="write the figures and the report here"
     )
     return parser
 
@@ -79,14 +97,15 @@ def launched_as_root() -> bool:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status."""
-    if launched_as_root():
-        arguments = _parser().parse_args(argv)
-    else:
-        with open(os.devnull, "w") as null, redirect_stdout(null), redirect_stderr(null):
-            try:
+    try:
+        if launched_as_root():
+            arguments = _parser().parse_args(argv)
+        else:
+            with open(os.devnull, "w") as null, redirect_stdout(null), redirect_stderr(null):
                 arguments = _parser().parse_args(argv)
-            except SystemExit:
-                return 0  # rank 0 reports it; a failure here could get that rank killed first
+    except SystemExit as stop:
+        # Rank 0 reports it; a failure of another could get that rank killed first.
+        return int(stop.code or 0) if launched_as_root() else 0
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

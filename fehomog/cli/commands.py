@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 import fehomog as fh
-from fehomog.cli import text
+from fehomog import checks
+from fehomog.cli import launched_as_root, text
 from fehomog.errors import InputError
 from fehomog.files import require_writable
 from fehomog.io.problemfile import METHOD, RESOLUTION, ProblemFile, constants
@@ -18,6 +19,9 @@ from fehomog.parallel import on_root, together
 from fehomog.result import Result
 
 type Output = tuple[dict[str, Any], str]
+
+# The file's keys that lose their meaning when a flag chooses the method.
+_FOREIGN = {"fem": METHOD[1:], "fd": ("degree",), "lp": ("degree", "iteration")}
 
 
 def _start(arguments: Namespace) -> tuple[ProblemFile, Operator]:
@@ -45,7 +49,7 @@ def _options(
         if flag in flags:
             options.pop(other, None)
     if "method" in flags:
-        for key in METHOD[1:] if flags["method"].casefold() == "fem" else ("degree",):
+        for key in _FOREIGN[checks.choice("method", flags["method"], _FOREIGN)]:
             options.pop(key, None)
     return options | flags | {"progress": not arguments.quiet, "check": False}
 
@@ -70,18 +74,25 @@ def cell(arguments: Namespace) -> Output:
     bounds = arguments.bounds or problem.tables["solve"].get("bounds", False)
     if not isinstance(bounds, bool):
         raise InputError(f"solve.bounds: expected true or false, got {bounds!r}")
-    if arguments.seed is not None and not arguments.samples:
+    if arguments.seed is not None and arguments.samples is None:
         if not isinstance(F.cell, RandomTiles):
             raise InputError("seed: has a meaning only for the random pattern")
         F = F.on(F.cell.redrawn(F.cell.count, arguments.seed))
     extras = {}
     if arguments.samples is not None:
-        extras["ensemble"] = fh.ensemble_mean(F, Q, arguments.samples, seed=arguments.seed, **options)
+        draws = options | {"progress": options["progress"] and launched_as_root()}
+        extras["ensemble"] = fh.ensemble_mean(F, Q, arguments.samples, seed=arguments.seed, **draws)
     result = fh.solve_cell(F, Q, **options)
     if bounds:
         extras["bounds"] = fh.lower_bounds(
             F, Q, **{key: options[key] for key in options.keys() - set(METHOD)}
         )
+    parts = {"a draw of the ensemble": extras["ensemble"].summary()} if "ensemble" in extras else {}
+    if bounds:
+        parts |= {f"the lower bound {name!r}": part for name, part in extras["bounds"].summary().items()}
+    if result.converged and (failed := [name for name, part in parts.items() if not part["converged"]]):
+        result.converged = False
+        result.reason = f"the value is accurate, but not {' nor '.join(failed)}; raise max_dofs or tol."
     return _finish(result, arguments, **extras)
 
 
@@ -89,25 +100,33 @@ def _matrix(flag: str) -> Any:
     try:
         return constants("Q", tomllib.loads(f"Q = {flag}")["Q"])
     except (tomllib.TOMLDecodeError, RecursionError):
+        if "[" not in flag:
+            return constants("Q", flag)
         raise InputError(f"--Q: expected a matrix such as '[[1, 0], [0, 1]]', got {flag!r}") from None
 
 
 def sweep(arguments: Namespace) -> Output:
     problem, F = _start(arguments)
     options = _options(problem, arguments, RESOLUTION + METHOD, "solve")
-    return _finish(fh.sweep(F, problem.sweep_points(), out=arguments.out, **options), arguments)
+    result = fh.sweep(F, problem.sweep_points(), out=arguments.out, **options)
+    if problem.tables["solve"].get("bounds"):
+        result.warnings.append("solve.bounds is not used by a sweep.")
+    return _finish(result, arguments)
 
 
 def _boundary_problem(problem: ProblemFile) -> dict[str, Any]:
-    if str(problem.tables["solve"].get("method", "fem")).casefold() != "fem":
+    solve = problem.tables["solve"]
+    if checks.choice("solve.method", solve.get("method", "fem"), _FOREIGN) != "fem":
         raise InputError('solve.method: Dirichlet problems are solved by "fem" only')
+    for key in sorted(solve.keys() & _FOREIGN["fem"]):
+        raise InputError(f"solve.{key}: has no meaning for method = 'fem'")
     return {"domain": problem.domain(), **problem.options(("f", "g"), "dirichlet")}
 
 
 def dirichlet(arguments: Namespace) -> Output:
     problem, F = _start(arguments)
     if not problem.tables["dirichlet"]:
-        raise InputError("dirichlet: the table [dirichlet] is missing")
+        raise InputError("dirichlet: the table [dirichlet] is missing or empty")
     arguments.eps = constants("eps", arguments.eps)
     for own, other in (("tol", "n"), ("n", "tol")):
         if own in problem.tables["dirichlet"]:
@@ -118,15 +137,26 @@ def dirichlet(arguments: Namespace) -> Output:
 
 def rates(arguments: Namespace) -> Output:
     problem, F = _start(arguments)
-    options = _options(
-        problem, arguments, ("n", "degree", "max_dofs", "petsc_options", "samples", "seed"), "solve", "rates"
-    )
-    result = fh.convergence_rates(F, problem.require("rates", "eps"), **_boundary_problem(problem), **options)
-    if not isinstance(F.cell, RandomTiles):
+    eps, data = problem.require("rates", "eps"), _boundary_problem(problem)
+    if "g" in data:
+        data.setdefault("f", 0.0)  # the same problem as for `dirichlet`
+    keys = ("n", "degree", "max_dofs", "petsc_options", "samples", "seed")
+    options = _options(problem, arguments, keys, "solve", "dirichlet", "rates")
+    solve, random = problem.tables["solve"], isinstance(F.cell, RandomTiles)
+    if not random and (arguments.samples, arguments.seed) != (None, None):
+        raise InputError("samples, seed: have a meaning only for the random pattern")
+    checks.integer("samples", options.get("samples", 2), 1 + random)
+    if random and "Q" in solve:
+        checks.symmetric("Q", solve["Q"], F.dim)  # before the long part
+    result = fh.convergence_rates(F, eps, **data, **options)
+    if "cell_type" in solve:
+        result.warnings.append("solve.cell_type is not used by rates.")
+    if not random:
         return _finish(result, arguments)
-    dim = result.problem["cell"]["dim"]
-    Q, seed = problem.tables["solve"].get("Q", np.eye(dim)), result.problem["rates"]["seed"]
+    Q, seed = solve.get("Q", np.eye(result.problem["cell"]["dim"])), result.problem["rates"]["seed"]
     ensemble = fh.ensemble_mean(F, Q, result.samples, seed=seed, tol=1e-2, check=False)
+    if not ensemble.converged:
+        result.warnings.append("The ensemble mean is not converged. The rates do not depend on it.")
     return _finish(result, arguments, ensemble=ensemble)
 
 

@@ -8,7 +8,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from importlib import import_module
-from typing import Any
+from typing import Any, TextIO
 
 from fehomog.cli import launched_as_root
 from fehomog.errors import ConvergenceError, FehomogError, InputError
@@ -20,6 +20,7 @@ _KEYS = {
     "dirichlet": "probes dofs newton_iterations seconds",
     "rates": "rates",
 }
+_ASCII = str.maketrans({"±": "+/-", "×": "x", "…": "...", "≤": "<=", "≥": ">=", "ε": "eps", "–": "-"})
 
 
 def run(arguments: Namespace) -> int:
@@ -50,9 +51,9 @@ def run(arguments: Namespace) -> int:
     world = _world()
     if world.rank == 0 if world else launched_as_root():
         if as_json or text:
-            print(json.dumps(summary, allow_nan=False) if as_json else _printable(text), flush=True)
+            _show(json.dumps(summary, allow_nan=False) if as_json else text, sys.stdout)
         if message:
-            print(f"fehomog: {_printable(message)}", file=sys.stderr, flush=True)
+            _show(f"fehomog: {message}", sys.stderr)
     if world:
         world.Barrier()  # some launchers kill the job as soon as one rank exits with an error
     return status
@@ -72,9 +73,16 @@ def _give_up(message: str, status: int) -> int:
     return status
 
 
-def _printable(text: str) -> str:
-    """Users' text may hold control characters, which a terminal would obey."""
-    return "".join(c if c == "\n" or c.isprintable() else ascii(c)[1:-1] for c in text)
+def _show(text: str, stream: TextIO) -> None:
+    """Print in any locale, and without users' control characters, which a terminal would obey."""
+    if not text.isprintable():
+        text = "".join(c if c == "\n" or c.isprintable() else ascii(c)[1:-1] for c in text)
+    if not (getattr(stream, "encoding", None) or "utf").lower().startswith("utf"):
+        text = text.translate(_ASCII)
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 @contextmanager

@@ -40,9 +40,13 @@ _TABLES = {
     "rates": ("eps", "samples", "seed", "n", "degree"),
 }
 _HOMES = {key.casefold(): name for name, keys in reversed(_TABLES.items()) for key in keys} | {
-    "kind": "operator"
+    "kind": "operator",
+    "sign": "operator",
 }
-_NUMERIC = ("Q", "tol", "eps", "angle", "probes", "radius", "fraction", "lattice", "pixel_size", "from", "to")
+_NUMERIC = (
+    *("Q", "tol", "eps", "angle", "probes", "radius", "fraction", "lattice", "pixel_size"),
+    *("dim", "tiles", "n", "degree", "max_dofs", "samples"),
+)
 
 
 def constants(key: str, value: Any, depth: int = 0) -> Any:
@@ -58,10 +62,12 @@ class ProblemFile:
     """A problem file whose keys have been checked. `tables[name]` is empty for a table that it lacks."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._folder = Path(path).expanduser().parent
-        top = checked_table("", read_toml(Path(path)), ("version", "operator", *_TABLES), _HOMES)
-        if checks.integer("version", top.get("version", VERSION)) > VERSION:
+        self._folder = Path(os.path.expanduser(path)).parent
+        top = read_toml(Path(path))
+        # First, since a later version may have keys that are unknown here.
+        if any(checks.integer("version", top[key]) > VERSION for key in top if key.casefold() == "version"):
             raise InputError(f"version: this fehomog reads problem files up to version {VERSION}; upgrade it")
+        top = checked_table("", top, ("version", "operator", *_TABLES), _HOMES)
         self.tables = {
             name: checked_table(name, top.get(name, {}), keys, _HOMES) for name, keys in _TABLES.items()
         }
@@ -75,13 +81,14 @@ class ProblemFile:
         """A path in the file, which is relative to the file."""
         if not isinstance(value, str) or not value.strip():
             raise InputError(f"{key}: expected a path in quotes, got {value!r}")
-        if not value.isprintable() and any(c in value for c in "\b\t\n\f\r"):
+        if any(c in value for c in "\0\b\t\n\f\r"):
             raise InputError(
                 f"{key}: {value!r} has a control character; write / for \\, or use single quotes"
             )
         # Other systems separate folders and encode accents in their own ways.
         names = (value, value.strip().replace("\\", "/"))
         spellings = [value, *(unicodedata.normalize(form, name) for name in names for form in ("NFC", "NFD"))]
+        spellings += [os.fsdecode(spelling.encode()) for spelling in spellings]  # outside a UTF-8 locale
         paths = [self._folder / os.path.expanduser(spelling) for spelling in spellings]
         return next((path for path in paths if os.path.exists(path)), paths[0])
 
@@ -89,6 +96,7 @@ class ProblemFile:
         """The operator on its microstructure."""
         cell = self._cell()
         dim = self.tables["cell"].get("dim", cell.dim if cell else None)
+        dim = None if dim is None else checks.integer("cell.dim", dim, 1, 3)
         F = self._kind(**self._coefficients, cell=cell, dim=dim)
         if cell and cell.dim not in (None, F.dim):
             raise InputError(f"dim: is {F.dim}, but the mesh or image is {cell.dim}D")
@@ -105,7 +113,7 @@ class ProblemFile:
             source = checks.choice("cell.pattern", options.pop(source), list(_SOURCES)[:4])
         elif source:
             arguments.append(self.path(f"cell.{source}", options.pop(source)))
-        for key in options.keys() - set(_SOURCES[source][1] if source else ()):
+        for key in sorted(options.keys() - set(_SOURCES[source][1] if source else ())):
             owner = next(name for name, (_, keys) in _SOURCES.items() if key in keys)
             raise InputError(f"cell.{key}: has a meaning only for a cell of the kind {owner!r}")
         return getattr(fehomog, _SOURCES[source][0])(*arguments, **options) if source else None
@@ -123,6 +131,8 @@ class ProblemFile:
     def sweep_points(self) -> Any:
         """The list or the grid of Q."""
         table = self.tables["sweep"]
+        if not table:
+            raise InputError("sweep: the table [sweep] is missing or empty")
         if ("Q" in table) == ("lambda1" in table) or ("Q" in table and len(table) > 1):
             raise InputError("sweep: give either a list Q, or lambda1, lambda2 and perhaps angle")
         if "Q" in table:
@@ -133,9 +143,13 @@ class ProblemFile:
     def domain(self) -> Any:
         """The domain, as `solve_dirichlet` takes it."""
         domain = self.tables["dirichlet"].get("domain", "box")
-        if isinstance(domain, str) and os.path.splitext(domain)[1]:
-            return self.path("dirichlet.domain", domain)
-        return domain
+        if not isinstance(domain, str | list):
+            raise InputError(
+                f'dirichlet.domain: expected "box", "disc", a mesh file or two corners, got {domain!r}'
+            )
+        if isinstance(domain, list):
+            return constants("domain", domain)
+        return self.path("dirichlet.domain", domain) if os.path.splitext(domain)[1] else domain
 
 
 def _axis(name: str, value: Any) -> Any:
@@ -144,11 +158,17 @@ def _axis(name: str, value: Any) -> Any:
     table = checked_table(name, value, ("from", "to", "count"))
     for key in sorted({"from", "to", "count"} - table.keys()):
         raise InputError(f"{name}.{key}: is missing")
-    low, high = (checks.number(f"{name}.{key}", constants(key, table[key])) for key in ("from", "to"))
-    count = checks.integer(f"{name}.count", table["count"], 1, MAX_POINTS)
-    t = np.arange(count)
-    # Unlike linspace, this hits 0 and other round values exactly.
-    return (low * t[::-1] + high * t) / (count - 1) if count > 1 else [low]
+    low, high = (
+        checks.number(f"{name}.{key}", constants(f"{name}.{key}", table[key])) for key in ("from", "to")
+    )
+    count = checks.integer(f"{name}.count", constants(f"{name}.count", table["count"]), 1, MAX_POINTS)
+    if max(abs(low), abs(high)) >= 1e100:
+        raise InputError(f"{name}: its ends must be below 1e100 in size; change the units")
+    t = np.arange(1, count - 1)
+    # Unlike linspace, this hits round values exactly.
+    inner = (low * t[::-1] + high * t) / max(count - 1, 1)
+    inner[np.abs(inner) < 1e-15 * min(abs(low), abs(high))] = 0.0
+    return np.array([low, *inner, high][:count])
 
 
 def _read_operator(table: Any) -> tuple[type[Operator], dict[str, Any]]:

@@ -15,14 +15,18 @@ MAX_BYTES = 4 * 2**20
 _HINTS = (
     (r"[“”‘’„]", "use straight quotes"),
     (r"\\", "in a path, write / for \\, or put it in single quotes"),
+    (r"−", "write a minus as the ASCII -"),
+    (r"[{,]\s*[^\s\"'=,{]*([^\x00-\x7f]| +\w)[^\"'=,{]*=", "put a name with accents or spaces in quotes"),
+    (r"^[\w\"]+\s*:|\{\s*[\w\"]+\s*:", "write = between a key and its value"),
+    (r"^(//|;|%)", "start a comment with #"),
     (r"=\s*-?\d+,\d+\s*(#.*)?$", "write decimals with a point"),
     (
         r"(?<![\d\w\"'])\.\d|\d\.(?![\d\w])",
         "a number needs digits on both sides of its point, as in 0.5 or 1.0",
     ),
     (r"=\s*(True|False|TRUE|FALSE)\b", "write true and false in lower case"),
-    (r"=\s*[^\s\"'\[{#]*[A-Za-z/(][^\"']*$", "put words and expressions in quotes"),
-    (r"−", "write a minus as the ASCII -"),
+    (r"=\s*[^\s\"'\[{#]*([A-DF-Za-df-z/(*^]|[eE][a-z])[^\"']*$", "put words and expressions in quotes"),
+    (r"=\s*\{[^}]*$|,\s*\}", "a table in braces stays on one line, with no comma before its }"),
 )
 
 
@@ -37,7 +41,7 @@ def read_toml(path: Path) -> dict[str, Any]:
             r"(\"[^\"\n]*\"|'[^'\n]*')|[\u00a0\u202f\u2009\u200b\ufeff]", lambda m: m[1] or " ", text
         )
         try:
-            return tomllib.loads(text)
+            return tomllib.loads(text + "\n")
         except RecursionError:
             raise InputError("is nested too deeply") from None
         except ValueError as error:
@@ -46,9 +50,11 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def _context(text: str, message: str) -> str:
     if not (match := re.search(r"at line (\d+)", message)):
-        return ""
-    line = text.split("\n")[int(match[1]) - 1].strip()[:300]
-    hint = next((f"; {hint}" for pattern, hint in _HINTS if re.search(pattern, line)), "")
+        return "; is a bracket or a quote left open?" if "end of document" in message else ""
+    line = f"{text}\n".split("\n")[int(match[1]) - 1].strip()[:300]
+    twice = message.startswith(("Cannot overwrite", "Cannot declare", "Duplicate"))
+    hints = [("", "it is given twice")] if twice else _HINTS
+    hint = next((f"; {hint}" for pattern, hint in hints if re.search(pattern, line)), "")
     return f", in {reprlib.Repr(maxstring=80).repr(line)}{hint}"
 
 

@@ -26,10 +26,13 @@ class Field:
             spec = spec.tolist()
         if isinstance(spec, list | tuple):
             if not matrix:
-                raise InputError(f"{key}: expected a scalar, got a list; per phase, write a table")
+                hint = "; per phase, write a table such as { 0 = 1.0, 1 = 2.0 }" if letter == "y" else ""
+                raise InputError(f"{key}: expected a scalar, got a list{hint}")
             rows = [row for row in spec if isinstance(row, list | tuple | np.ndarray) and len(row) == dim]
             if not len(spec) == len(rows) == dim:
-                raise InputError(f"{key}: expected a {dim} × {dim} matrix, got {reprlib.repr(spec)}")
+                raise InputError(
+                    f"{key}: expected a {dim} × {dim} matrix for dim = {dim}, got {reprlib.repr(spec)}"
+                )
             entries = [[Field(key, entry, dim, False, letter) for entry in row] for row in rows]
             self._function = lambda y: [[entry(y.T) for entry in row] for row in entries]
             self.constant: bool = all(entry.constant for row in entries for entry in row)
@@ -68,7 +71,12 @@ class Coefficient:
         table = spec.values if isinstance(spec, PerPhase) else spec
         self._phases = np.array(cell.phases(dim))
         if isinstance(table, Mapping):
-            self._fields = [Field(key, value, dim, matrix) for value in _by_phase(key, table, cell, dim)]
+            self._fields = []
+            for phase, value in zip(self._phases.tolist(), _by_phase(key, table, cell, dim), strict=True):
+                try:
+                    self._fields.append(Field(key, value, dim, matrix))
+                except InputError as error:
+                    raise InputError(f"{error} (in {phase_text(cell, phase)})") from None
         else:
             self._fields = [Field(key, spec, dim, matrix)]
         self.piecewise_constant = all(field.constant for field in self._fields)
@@ -104,11 +112,15 @@ def _by_phase(key: str, table: Mapping[Any, Any], cell: Microstructure, dim: int
         raise InputError(f"{key}: a table by phase needs a cell with phases: give a pattern, mesh or image")
     labels = {str(phase): phase for phase in phases} | {_plain(name): k for name, k in cell.names.items()}
     folded = {label.casefold(): k for label, k in labels.items()}
+    if len(folded) < len(labels):
+        folded = {}
+    elif set(phases) <= {0, 1} and not cell.names:  # as in a boolean image
+        folded |= {str(bool(phase)).lower(): phase for phase in phases}
     values: dict[int, Any] = {}
     unknown = []
     for label, value in table.items():
         text = _plain(str(int(label) if isinstance(label, bool | np.bool_) else label))
-        phase = labels.get(text, folded.get(text.casefold()) if len(folded) == len(labels) else None)
+        phase = labels.get(text, folded.get(text.casefold()))
         if phase is None:
             unknown.append(f"the cell has no phase {text!r}; {suggest(text, list(labels)[:20])}")
         elif phase in values:

@@ -1,7 +1,9 @@
 """Formulas typed by users. They are parsed into a tree of NumPy calls, and never executed."""
 
 import ast
+import re
 import reprlib
+import warnings
 from collections.abc import Callable
 from functools import reduce
 from itertools import accumulate, pairwise
@@ -52,7 +54,8 @@ _COMPARISONS: dict[type, np.ufunc] = {
     ast.GtE: np.greater_equal,
 }
 # The last few are what word processors and PDF files put in place of ASCII.
-_SPELLINGS = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "²": "**2", "³": "**3"})
+_SPELLINGS = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
+_RAISED = "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"
 
 
 class Expression:
@@ -70,14 +73,17 @@ class Expression:
         if any(c in text for c in "#'\"\\"):
             raise self._error("is not plain mathematics: it has a quote, a backslash or a #")
         try:
-            tree = ast.parse(" ".join(text.translate(_SPELLINGS).split()), mode="eval")
+            with warnings.catch_warnings(action="ignore"):
+                tree = ast.parse(_normalised(text), mode="eval")
             self._root = self._build(tree.body, 0)
         except InputError:
             raise
         except (RecursionError, MemoryError):
             raise too_deep from None
         except (SyntaxError, ValueError, OverflowError) as error:
-            raise self._error(f"is not plain mathematics: {getattr(error, 'msg', error)}") from None
+            implicit = re.search(r"(?<![\w.])[\d.]+\s*(?![eE][-+\d])[a-zπ(]|\)\s*[\w(]", text)
+            hint = "; write products with *" if implicit else ""
+            raise self._error(f"is not plain mathematics: {getattr(error, 'msg', error)}{hint}") from None
 
     def __call__(self, points: Array) -> Array:
         """The values at `points`, of shape (dim, N). They may be NaN or infinite."""
@@ -130,7 +136,8 @@ class Expression:
                     raise self._error(f"gives {name} {len(args)} arguments, not {count or 'two or more'}")
                 return apply(function, *args)
         raise self._error(
-            "is not plain mathematics: use numbers, + - * / ^ %, < <= > >=, and, or, and functions like sin"
+            "is not plain mathematics: use numbers with a decimal point, + - * / ^ %, < <= > >=, and, or,"
+            " and functions such as sin and where"
         )
 
     def _name(self, name: str) -> _Node:
@@ -142,6 +149,13 @@ class Expression:
         self.constant = False
         axis = self._variables.index(name)
         return lambda y: y[axis]
+
+
+def _normalised(text: str) -> str:
+    """One line in Python's notation."""
+    digits = str.maketrans(_RAISED, "-0123456789")
+    text = re.sub(f"[{_RAISED}]+", lambda power: f"**({power[0].translate(digits)})", text)
+    return " ".join(text.translate(_SPELLINGS).lower().split())
 
 
 def _chained(tests: list[np.ufunc], values: tuple[Any, ...]) -> Any:
