@@ -1,8 +1,31 @@
 """Under MPI, an uncaught exception on one rank ends the job. Otherwise the others would wait for ever."""
 
+import os
+import signal
 import sys
 import time
+from contextlib import suppress
 from types import TracebackType
+
+
+def _deliver_output() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError):
+            stream.flush()
+    time.sleep(0.5)  # for the launcher to pass on the message
+
+
+def _end_job() -> None:
+    MPI = sys.modules.get("mpi4py.MPI")
+    if MPI and MPI.Is_initialized():
+        if not MPI.Is_finalized() and MPI.COMM_WORLD.size > 1:
+            _deliver_output()
+            MPI.COMM_WORLD.Abort(1)
+    elif os.environ.get("PMI_SIZE", "1") != "1":
+        # The others will wait in MPI_Init. Before that call, MPICH's launcher heeds only death by a signal.
+        _deliver_output()
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGTERM)
 
 
 def abort_on_uncaught_exceptions() -> None:
@@ -10,12 +33,9 @@ def abort_on_uncaught_exceptions() -> None:
     previous = sys.excepthook
 
     def hook(kind: type[BaseException], error: BaseException, traceback: TracebackType | None) -> None:
-        previous(kind, error, traceback)
-        MPI = sys.modules.get("mpi4py.MPI")
-        if MPI and MPI.Is_initialized() and not MPI.Is_finalized() and MPI.COMM_WORLD.size > 1:
-            sys.stdout.flush()
-            sys.stderr.flush()
-            time.sleep(0.5)  # for the launcher to pass on the message
-            MPI.COMM_WORLD.Abort(1)
+        try:
+            previous(kind, error, traceback)
+        finally:
+            _end_job()
 
     sys.excepthook = hook

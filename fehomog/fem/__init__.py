@@ -30,6 +30,13 @@ if np.dtype(PETSc.ScalarType) != np.float64:
 if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11):
     raise InstallationError(f"fehomog needs DOLFINx 0.11, but found {dolfinx.__version__}. {_ADVICE}")
 
+try:
+    os.stat(os.path.join(os.environ.get("XDG_CONFIG_HOME", os.path.expanduser("~/.config")), "ffcx"))
+except OSError as error:
+    # FFCx and DOLFINx look there for options. They accept a missing home, but not one they cannot enter.
+    if not isinstance(error, FileNotFoundError):
+        os.environ["XDG_CONFIG_HOME"] = "/nonexistent"
+
 if MPI.COMM_WORLD.size > 1 and not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & os.environ.keys():
     # Left alone, every rank would start one BLAS thread per core.
     from threadpoolctl import threadpool_limits

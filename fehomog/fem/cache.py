@@ -12,12 +12,16 @@ import shlex
 import shutil
 import sysconfig
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 from fehomog.errors import InstallationError
+
+_UNFINISHED = "unfinished-"
+_ABANDONED = 24 * 3600  # seconds; far beyond any compilation, and any skew between a cluster's clocks
 
 
 def compiler() -> list[str]:
@@ -41,9 +45,25 @@ def _scratch() -> Path:
 def _roots() -> Iterator[Path]:
     if chosen := os.environ.get("FEHOMOG_CACHE"):
         yield Path(chosen).absolute()
-    else:
-        yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")).absolute() / "fehomog"
+    elif os.path.isabs(base := os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")):
+        yield Path(base, "fehomog")  # for a user without a home, "~" stays as it is
     yield _scratch()  # lasts as long as the process
+
+
+def _filled(directory: Path) -> bool:
+    """Purges of a scratch file system delete old files, and leave their directories."""
+    try:
+        return bool(os.listdir(directory))
+    except OSError:
+        return False
+
+
+def _remove_abandoned(root: Path) -> None:
+    """Delete what killed builds left behind."""
+    for path in root.glob(f"{_UNFINISHED}*"):
+        with suppress(OSError):
+            if time.time() - path.stat().st_mtime > _ABANDONED:
+                shutil.rmtree(path)
 
 
 def entry(name: str, contents: str, build: Callable[[Path], object]) -> Path:
@@ -51,13 +71,14 @@ def entry(name: str, contents: str, build: Callable[[Path], object]) -> Path:
     key = hashlib.sha256(repr((contents, platform.machine(), platform.libc_ver())).encode())
     for root in _roots():
         final = root / f"{name}-{key.hexdigest()[:20]}"
-        if os.path.isdir(final):
+        if _filled(final):
             return final
         try:
             root.mkdir(parents=True, exist_ok=True)
-            private = Path(tempfile.mkdtemp(prefix="unfinished-", dir=root))
+            private = Path(tempfile.mkdtemp(prefix=_UNFINISHED, dir=root))
         except OSError:
             continue
+        _remove_abandoned(root)
         try:
             build(private)
             private.chmod(0o755)
@@ -65,6 +86,6 @@ def entry(name: str, contents: str, build: Callable[[Path], object]) -> Path:
                 private.rename(final)
         finally:
             shutil.rmtree(private, ignore_errors=True)
-        if final.is_dir():
+        if _filled(final):
             return final
     raise InstallationError("found no writable directory for compiled code: set FEHOMOG_CACHE to one")
