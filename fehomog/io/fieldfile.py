@@ -105,7 +105,8 @@ def read_fields(directory: Path, index: Mapping[str, Any], names: Iterable[str],
             with h5py.File(path, "r", locking=False) as file:
                 if (version := file.attrs["version"]) > VERSION:
                     raise InputError(
-                        f"{path}: has format version {version}, and this fehomog reads up to {VERSION}; upgrade it"
+                        f"{path}: has format version {version},"
+                        f" and this fehomog reads up to {VERSION}; upgrade it"
                     )
                 mine = share(index["cells"], comm.rank, comm.size)
                 vertices = file["fehomog/vertices"][mine.start : mine.stop]
@@ -114,6 +115,7 @@ def read_fields(directory: Path, index: Mapping[str, Any], names: Iterable[str],
                     group = file["fehomog"][key]
                     nodes, values = group["nodes"][:], group["values"][mine.start : mine.stop]
                     pieces[key] = Piecewise(**index["elements"][key], nodes=nodes, values=values)
+                    pieces[key].weights(nodes[:1])  # fails unless the degree and the nodes belong together
                     sums[f"{key}/values"] = _checksum(values, mine.start)
                     sums[f"{key}/nodes"] = _checksum(nodes, 0) * (comm.rank == 0)
         except InputError:

@@ -20,7 +20,7 @@ _SPARE_POINTS = 100_000  # up to this size, cells are cut more finely than their
 
 
 class View:
-    """Cuts each of the mesh's `total` cells at least as often as the highest degree, and up to four times that."""
+    """Cuts each of the mesh's `total` cells one to four times as often as the highest degree."""
 
     def __init__(self, cells: Cells, total: int) -> None:
         self._cells, self._total = cells, total

@@ -36,6 +36,8 @@ def draw(subjects: list[Subject], request: Request) -> None:
     scene = Scene(subject, request) if request.fields else None
     if scene:
         panels = comparison(scene, subjects[1]) if subjects[1:] else [*map(scene.panel, request.fields)]
+        if not request.chosen:
+            panels = [panel for panel in panels if panel.label != "phase" or len(panel.categories) != 1]
     rendered = scene is not None and scene.dim > 1
 
     def fill(figure: Figure) -> None:
@@ -72,7 +74,8 @@ def draw(subjects: list[Subject], request: Request) -> None:
                 if figure.canvas.required_interactive_framework is None:
                     raise InstallationError(
                         "matplotlib cannot open a window: check DISPLAY and MPLBACKEND, and install Tk"
-                        " (apt-get install python3-tk) or Qt (pip install PyQt6). Or write the picture to a file."
+                        " (apt-get install python3-tk) or Qt (pip install PyQt6)."
+                        " Or write the picture to a file."
                     )
                 fill(figure)
                 pyplot.show(block=True)

@@ -70,5 +70,5 @@ def curves(figure: Figure, scene: Scene, panels: list[Panel]) -> None:
         axes.margins(x=0)
         if panel.categories:
             axes.set_yticks(panel.categories)
-        elif np.ptp(y) < 1e-3 * np.ptp(panel.limits):
+        elif np.ptp(y) < 1e-3 * np.ptp(panel.limits):  # a constant, with round-off
             axes.set_ylim(panel.limits)

@@ -57,6 +57,11 @@ class Locator:
         order = boxes.argsort()
         self._cells = cells[order]
         self._starts = np.searchsorted(boxes[order], np.arange(np.prod(self._shape) + 1))
+        # The affine map that fits each cell best, and how far it misses, in reference coordinates.
+        self._middle, self._centres = geometry.nodes.mean(axis=0), geometry.values.mean(axis=1)
+        arms = geometry.values - self._centres[:, None]
+        self._inverses = np.linalg.inv(np.linalg.pinv(geometry.nodes - self._middle) @ arms)
+        self._misfits = np.abs(arms @ self._inverses - (geometry.nodes - self._middle)).max(axis=(1, 2))
 
     def _box(self, x: Array) -> Array:
         return np.array([np.searchsorted(edges, x[:, axis]) for axis, edges in enumerate(self._edges)])
@@ -69,7 +74,10 @@ class Locator:
             cells, point = self._cells[self._starts[boxes][point] + step], point + part.start
             near = ((self._low[cells] <= x[point]) & (x[point] <= self._high[cells])).all(axis=1)
             point, cells = point[near], cells[near]
-            X = self._pull_back(cells, x[point])
+            X = self._middle + np.einsum("pi,pia->pa", x[point] - self._centres[cells], self._inverses[cells])
+            misfits = self._misfits[cells]
+            bent = (misfits > 1e-12) & (self._outside(X) <= self._slack + 4 * misfits)
+            X[bent] = self._pull_back(cells[bent], x[point[bent]], X[bent])
             distance = self._outside(X)
             best = np.lexsort((distance, point))
             best = best[(np.diff(point[best], prepend=-1) > 0) & (distance[best] <= self._slack)]
@@ -80,8 +88,8 @@ class Locator:
         far = X.sum(axis=1) if self._geometry.cell_type in SIMPLICES else X.max(axis=1)
         return np.maximum(-X.min(axis=1), far - 1)
 
-    def _pull_back(self, cells: Array, x: Array) -> Array:
-        """Newton's method. The points on which it fails are put far outside the reference cell."""
+    def _pull_back(self, cells: Array, x: Array, X: Array) -> Array:
+        """Newton's method from `X`. The points on which it fails are put far outside the reference cell."""
         geometry, dim = self._geometry, x.shape[1]
         slopes = [
             geometry.weights(geometry.nodes + step) - geometry.weights(geometry.nodes - step)
@@ -89,8 +97,10 @@ class Locator:
         ]
         maps = np.stack([np.eye(len(geometry.nodes)), *np.divide(slopes, 2e-4)], axis=2)
         nodes = geometry.values[cells] - x[:, None]
-        X, active = np.tile(geometry.nodes.mean(axis=0), (len(x), 1)), np.arange(len(x))
+        active = np.arange(len(x))
         for _ in range(12):
+            if not len(active):
+                break
             rows = np.tensordot(geometry.weights(X[active]), maps, axes=1)
             both = nodes[active].swapaxes(1, 2) @ rows
             residual, J = both[:, :, :1], both[:, :, 1:]
@@ -99,7 +109,5 @@ class Locator:
             X[active] -= step
             active = active[np.abs(step).max(axis=1) > 1e-7]
             active = active[self._outside(X[active]) < 1]
-            if not len(active):
-                break
         X[active] = 9.0
         return X

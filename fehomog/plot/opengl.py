@@ -52,13 +52,14 @@ def opengl(window: bool) -> Iterator[None]:
         yield
         return
     chosen, display = os.environ.get(_VARIABLE), os.environ.get("DISPLAY")
-    kinds = [chosen] if chosen else ["vtkEGLRenderWindow", "vtkOSOpenGLRenderWindow"]
-    kinds = [_ON_SCREEN] * bool(display) + ([] if window else kinds) if window or not chosen else kinds
+    kinds = [_ON_SCREEN] if display else []
+    if not window:
+        kinds = [chosen] if chosen else ["vtkEGLRenderWindow", "vtkOSOpenGLRenderWindow", *kinds]
     kind = next((kind for kind in kinds if _works(kind, display)), None)
     if kind is None and window:
         raise InstallationError(
-            f"cannot open an OpenGL window on the X display {display!r}. Check DISPLAY, and on Debian or Ubuntu"
-            " run: apt-get install libgl1 libgl1-mesa-dri. Or write the picture to a file."
+            f"cannot open an OpenGL window on the X display {display!r}. Check DISPLAY; on Debian or"
+            " Ubuntu, run: apt-get install libgl1 libgl1-mesa-dri. Or write the picture to a file."
         )
     if kind is None:
         raise InstallationError(

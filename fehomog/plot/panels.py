@@ -74,33 +74,42 @@ class Scene:
 
     def panel(self, name: str) -> Panel:
         """The panel of a field."""
-        surface, stepped = self.surface, name in STEPPED
-        title, label, colours = _STYLES[name]
-        values = (surface.centres if stepped else surface.corners).values(self.cells.fields[name], stepped)
-        values = values.reshape(len(values), -1)
-        projection = str(self.subject.problem.get("operator", {}).get("kind")).startswith("pucci")
-        projection &= name == "policy" and values.shape[1] == self.dim**2 > 1
-        if name == "diffusion" or projection:
-            values = values[:, :: self.dim + 1].sum(axis=1)
-            label = r"$\mathrm{tr}\, \alpha$" if projection else label
-        elif values.shape[1] == 1:
-            values, label = values[:, 0], "$u''$" if name == "hessian" else label
+        surface, stepped, stored = self.surface, name in STEPPED, self.cells.fields[name]
+        title, _, colours = _STYLES[name]
+        nodal, label = self._scalar(name, stored.values.reshape(-1, *stored.values.shape[2:]))
+        nodal, whole = nodal.reshape(stored.values.shape[:2]), np.unique(nodal.round())
+        integral = np.abs(nodal - nodal.round()).max() < 1e-9
+        if stepped:
+            cells = surface.centres.cells
+            values = surface.centres.values(replace(stored, values=nodal), nearest=integral)
+            values = values.clip(nodal.min(axis=1)[cells], nodal.max(axis=1)[cells])  # no overshoot at a jump
         else:
-            values, label = np.linalg.norm(values, axis=1), r"$|\alpha|$" if name == "policy" else label
+            values = self._scalar(name, surface.corners.values(stored))[0]
 
         if name in ("u", "corrector"):
             limits = _range(values, centred=name == "corrector")
         else:
             limits = _robust(values if stepped else values[surface.faces].mean(axis=1), surface.sizes)
         panel = Panel(title, label, surface, values, stepped, colours, limits)
-        whole = np.unique(values.round())
-        few = len(whole) <= len(_CATEGORIES) + 12 and np.abs(values - values.round()).max() < 1e-9
-        if name in ("phases", "policy") and few:
+        if name in ("phases", "policy") and integral and len(whole) <= len(_CATEGORIES) + 12:
             listed = ListedColormap([*_CATEGORIES, *colormaps["Set3"](range(12))][: len(whole)])
-            panel = replace(panel, colours=listed, limits=(-0.5, len(whole) - 0.5), categories=[*map(int, whole)])
+            panel = replace(
+                panel, colours=listed, limits=(-0.5, len(whole) - 0.5), categories=[*map(int, whole)]
+            )
         if name in ("policy", "diffusion") and self.dim > 1 and len(glyphs := self._glyphs()):
             panel = replace(panel, title=f"{title}, with the main axis of $A$", glyphs=glyphs)
         return panel
+
+    def _scalar(self, name: str, values: Array) -> tuple[Array, str]:
+        """The one number that stands for each of a field's values, and its symbol."""
+        values, label = values.reshape(len(values), -1), _STYLES[name][1]
+        pucci = self.subject.problem.get("operator", {}).get("kind") in ("pucci", "pucci_max")
+        projection = pucci and name == "policy" and values.shape[1] == self.dim**2 > 1
+        if name == "diffusion" or projection:
+            return values[:, :: self.dim + 1].sum(axis=1), r"$\mathrm{tr}\, \alpha$" if projection else label
+        if values.shape[1] == 1:
+            return values[:, 0], "$u''$" if name == "hessian" else label
+        return np.linalg.norm(values, axis=1), r"$|\alpha|$" if name == "policy" else label
 
     def _glyphs(self) -> Array:
         """Along the eigenvector of A's largest eigenvalue, where that is simple."""
@@ -117,7 +126,9 @@ class Scene:
             x = low + widths * on_planes(square, self._request.slices).reshape(-1, 3)
         else:
             steps = (1 if self.periodic else widths) / np.maximum(np.round(lengths / spacing), 1)
-            x = low + steps * (np.indices(np.ceil(widths / steps).astype(int)).reshape(2, -1).T + [0.501, 0.502])
+            x = low + steps * (
+                np.indices(np.ceil(widths / steps).astype(int)).reshape(2, -1).T + np.array([0.501, 0.502])
+            )
         x = x @ self.lattice
         A = Locator(self.cells.geometry)(x).values(self.cells.fields["diffusion"], nearest=True)
         known = np.isfinite(A).all(axis=(1, 2))

@@ -14,7 +14,7 @@ from fehomog.plot.panels import Panel, Scene
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """Pixels, with their `extent`: left, right, bottom and top. In 3D, `axes` are three edges as they appear."""
+    """Pixels, with their `extent`: left, right, bottom, top. In 3D, `axes` are three edges as seen."""
 
     pixels: Array
     extent: tuple[float, float, float, float]
@@ -41,21 +41,24 @@ class _Stage:
     def add(self, plotter: pv.Plotter, panel: Panel, width: float) -> pv.Actor:
         """Draw the panel's copies, with lines of this `width` in pixels."""
         solid = self.scene.dim == 3
-        mesh = pv.PolyData.from_regular_faces(self.scaled(panel.surface.points - self.centre), panel.surface.faces)
+        mesh = pv.PolyData.from_regular_faces(
+            self.scaled(panel.surface.points - self.centre), panel.surface.faces
+        )
         low, high = panel.limits
         values = (panel.coloured - low) / (high - low)
         (mesh.cell_data if panel.stepped else mesh.point_data)["values"] = values.clip(-1, 2)
         table = pv.LookupTable(values=panel.colours(np.linspace(0, 1, 256), bytes=True), scalar_range=(0, 1))
-        actors = [
-            plotter.add_mesh(mesh, scalars="values", cmap=table, lighting=False, show_scalar_bar=False)
-        ]
+        actors = [plotter.add_mesh(mesh, scalars="values", cmap=table, lighting=False, show_scalar_bar=False)]
         if panel.glyphs is not None:
-            lift = 0.002 * _EYE if solid else [0, 0, 0.01]
+            lift = 0.006 * _EYE if solid else [0, 0, 0.01]
             ends = self.scaled(panel.glyphs.reshape(-1, self.scene.dim) - self.centre) + lift
             lines = pv.line_segments_from_points(ends)
             actors.append(plotter.add_mesh(lines, color="black", line_width=1.2 * width, lighting=False))
-        if solid:
-            rims = mesh.extract_feature_edges(clear_data=True).translate(0.002 * _EYE)
+        if (seams := panel.surface.seams) is not None:
+            rims = mesh.extract_feature_edges(clear_data=True)
+            if len(seams):
+                rims += pv.line_segments_from_points(self.scaled(seams.reshape(-1, 3) - self.centre))
+            rims = rims.translate(0.004 * _EYE)
             actors.append(plotter.add_mesh(rims, color="#333333", line_width=0.6 * width, lighting=False))
             box = pv.Box(np.column_stack([-self.half, self.half]).ravel()).outline()
             plotter.add_mesh(box, color="#999999", line_width=0.6 * width, lighting=False)
@@ -116,11 +119,15 @@ def window(scene: Scene, panels: list[Panel], warning: str | None) -> None:
     columns = -(-len(panels) // rows)
     with opengl(window=True):
         size = [520 * columns, 500 * rows]
-        plotter = pv.Plotter(shape=(rows, columns), window_size=size, title="fehomog", notebook=False, border=False)
+        plotter = pv.Plotter(
+            shape=(rows, columns), window_size=size, title="fehomog", notebook=False, border=False
+        )
         for number, panel in enumerate(panels):
             plotter.subplot(*divmod(number, columns))
             stage.add(plotter, panel, 1.5)
-            table = pv.LookupTable(values=panel.colours(np.linspace(0, 1, 256), bytes=True), scalar_range=panel.limits)
+            table = pv.LookupTable(
+                values=panel.colours(np.linspace(0, 1, 256), bytes=True), scalar_range=panel.limits
+            )
             table.annotations = {float(i): str(name) for i, name in enumerate(panel.categories)}
             mapper = pv.DataSetMapper(pv.PolyData())
             mapper.lookup_table, mapper.scalar_range = table, panel.limits

@@ -32,6 +32,8 @@ class Request:
     path: Path | None
     show: bool
     fields: list[str]
+    chosen: bool
+    """Whether the user named the fields."""
     tiles: int
     slices: Array
     compare: Any
@@ -84,6 +86,7 @@ def read_request(result: Any, path: Any, options: Mapping[str, Any]) -> Request:
         path=path,
         show=bool(given.get("show")) or path is None,
         fields=list(dict.fromkeys(checks.choice("fields", name, tuple(result.fields)) for name in names)),
+        chosen="fields" in given,
         tiles=checks.integer("tiles", tiles, 1, 4 if cell.get("dim") == 3 else 12),
         slices=np.broadcast_to(slices, 3),
         compare=compare,

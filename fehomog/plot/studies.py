@@ -12,7 +12,13 @@ from fehomog.plot.request import Subject
 
 _VALUE = r"$\overline{F}(Q)$"
 _NORMS = {"sup": (r"$L^\infty$", "o"), "l2": ("$L^2$", "s"), "l1": ("$L^1$", "^")}
-_FAILED: dict[str, Any] = {"color": "#cc0000", "marker": "x", "linestyle": "", "label": "not converged", "clip_on": False}
+_FAILED: dict[str, Any] = {
+    "color": "#cc0000",
+    "marker": "x",
+    "linestyle": "",
+    "label": "not converged",
+    "clip_on": False,
+}
 
 
 def sweep(figure: Figure, subject: Subject) -> None:
@@ -39,7 +45,9 @@ def sweep(figure: Figure, subject: Subject) -> None:
     errors = np.array([point["error_estimate"] or 0.0 for point in points])
     order, style = np.argsort(x), ("-" if on_line else "") + ("o" if len(x) <= 60 or not on_line else "")
     axes.errorbar(x[order], values[order], errors[order], fmt=style, markersize=3.5)
-    axes.set(xlabel="$Q$" if Q.shape[1] == 1 and on_line else label, ylabel=_VALUE, title="Effective operator")
+    axes.set(
+        xlabel="$Q$" if Q.shape[1] == 1 and on_line else label, ylabel=_VALUE, title="Effective operator"
+    )
     axes.grid(alpha=0.3)
     if (failed := np.isnan(values)).any():
         axes.plot(x[failed], 0 * x[failed], transform=axes.get_xaxis_transform(), **_FAILED)
@@ -82,7 +90,11 @@ def rates(figure: Figure, subject: Subject) -> None:
     eps, resolved = np.array(summary["eps"]), np.array(summary["resolved"], dtype=bool)
     (axes,) = grid(figure, 1, 4.8, 3.6)
     for number, (norm, (label, marker)) in enumerate(_NORMS.items()):
-        errors, rate, colour = np.array(summary["errors"][norm], dtype=float), summary["rates"][norm], f"C{number}"
+        errors, rate, colour = (
+            np.array(summary["errors"][norm], dtype=float),
+            summary["rates"][norm],
+            f"C{number}",
+        )
         if rate is not None:
             low, high = summary["confidence_intervals"][norm]
             label += f": rate {rate:.2f}" + ("" if low is None else f" (90%: {low:.2f} to {high:.2f})")
@@ -90,13 +102,17 @@ def rates(figure: Figure, subject: Subject) -> None:
             factor = np.exp(np.mean(np.log(errors[resolved]) - rate * np.log(eps[resolved])))
             axes.plot(ends, factor * ends**rate, color=colour, linewidth=1)
         if summary["error_intervals"]:
-            axes.vlines(eps, *np.array(summary["error_intervals"][norm], dtype=float).T, color=colour, linewidth=1)
+            axes.vlines(
+                eps, *np.array(summary["error_intervals"][norm], dtype=float).T, color=colour, linewidth=1
+            )
         axes.plot(eps[resolved], errors[resolved], marker, color=colour, label=label)
         axes.plot(eps[~resolved], errors[~resolved], marker, color=colour, markerfacecolor="none")
     if not resolved.all():
         axes.plot([], [], "o", color="grey", markerfacecolor="none", label="unresolved, not fitted")
     positive = any((error or 0) > 0 for errors in summary["errors"].values() for error in errors)
-    axes.set(xscale="log", yscale="log" if positive else "linear", title="Convergence to the homogenized solution")
+    axes.set(
+        xscale="log", yscale="log" if positive else "linear", title="Convergence to the homogenized solution"
+    )
     axes.set(xlabel=r"$\varepsilon$", ylabel=r"$\Vert u^\varepsilon - \bar{u} \Vert$")
     if len(eps) <= 8:
         axes.set_xticks(eps, [f"{size:.3g}" for size in eps])

@@ -18,6 +18,8 @@ class Surface:
     faces: Array
     corners: Places
     centres: Places
+    seams: Array | None = None
+    """In 3D, the segments along which the planes meet, of shape (count, 2, 3)."""
 
     @cached_property
     def sizes(self) -> Array:
@@ -69,4 +71,11 @@ def sliced(cells: Cells, locate: Locator, lattice: Array, slices: Array, across:
     faces = np.concatenate([pieces + axis * len(square) for axis in range(3)])
     corners, centres = locate(points), locate(points[faces].mean(axis=1))
     inside = corners.found[faces].all(axis=1) & centres.found
-    return Surface(points, faces[inside], corners, Places(centres.cells[inside], centres.X[inside]))
+    crossing = on_planes(np.zeros((1, 2)), slices)[:, 0].diagonal()
+    along = np.linspace(1e-4, 1 - 1e-4, across + 1)[:, None]
+    lines = np.array(
+        [(low + widths * np.where(np.eye(3)[axis], along, crossing)) @ lattice for axis in range(3)]
+    )
+    seams = np.stack([lines[:, :-1], lines[:, 1:]], axis=2).reshape(-1, 2, 3)
+    seams = seams[locate(seams.mean(axis=1)).found]
+    return Surface(points, faces[inside], corners, Places(centres.cells[inside], centres.X[inside]), seams)
