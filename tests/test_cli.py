@@ -1,5 +1,6 @@
 import json
 import re
+import signal
 
 import numpy as np
 import pytest
@@ -52,7 +53,7 @@ f = 1
 eps = 0.5
 probes = [[0.5, 0.5]]
 """
-# For Q = ±I in 1D, and for Q = -I always, each operator is a multiple of the trace in each stripe.
+# While the Hessian keeps one sign, each operator is a multiple of the trace in each stripe.
 # The slopes of the effective operator for positive and for negative Q are then harmonic means.
 KINDS = {
     "linear": ("A = { 0 = 1, 1 = 3 }", 1.5, 1.5),
@@ -64,9 +65,10 @@ KINDS = {
 }
 
 
-def problem(kind, dim, sign, Q):
+def problem(kind, dim, sign):
+    Q = np.diag([1, 0.1, 0.1][:dim])
     return (
-        f'[cell]\npattern = "stripes"\ndim = {dim}\n[solve]\nQ = {(Q * np.eye(dim)).tolist()}\n'
+        f'[cell]\npattern = "stripes"\ndim = {dim}\n[solve]\nQ = {Q.tolist()}\n'
         f'[operator]\nkind = "{kind}"\nsign = {sign}\n{KINDS[kind][0]}'
     )
 
@@ -75,15 +77,15 @@ def problem(kind, dim, sign, Q):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_sign_and_method(tmp_path, kind, method):
     for sign, expected in ((1, KINDS[kind][1]), (-1, -KINDS[kind][2])):
-        result = solve(tmp_path, problem(kind, 1, sign, 1), "--method", method, "--n", 4)
+        result = solve(tmp_path, problem(kind, 1, sign), "--method", method, "--n", 4)
         assert (result["method"], result["value"]) == (method, pytest.approx(expected, rel=1e-8))
 
 
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("kind", list(KINDS)[:-1])
 def test_every_dimension(tmp_path, kind, dim):
-    result = solve(tmp_path, problem(kind, dim, -1, 1))
-    assert result["value"] == pytest.approx(-1.5 * dim, rel=1e-9)
+    result = solve(tmp_path, problem(kind, dim, -1))
+    assert result["value"] == pytest.approx(-1.5 * np.trace(result["Q"]), rel=1e-9)
     np.testing.assert_allclose(result["gradient"], -1.5 * np.eye(dim), atol=1e-8)
 
 
@@ -199,6 +201,16 @@ def test_help_is_light(python):
     heavy = "{'dolfinx', 'vtkmodules', 'numpy', 'mpi4py'} & sys.modules.keys()"
     done = python("-c", f"import sys, fehomog.cli; fehomog.cli.main(['--help']); print({heavy})")
     assert done.stdout.endswith("set()\n")
+
+
+def test_a_closed_pipe_and_a_kill_are_not_reported_as_crashes(tmp_path, python):
+    script = (
+        "import os, signal, sys, fehomog.cli;"
+        " reader, writer = os.pipe(); os.dup2(writer, 1); os.close(reader);"
+        " assert fehomog.cli.main(sys.argv[1:]) == 0; os.kill(os.getpid(), signal.SIGTERM)"
+    )
+    done = python("-c", script, "cell", write(tmp_path, STRIPES), "--quiet", status=-signal.SIGTERM)
+    assert done.stderr == ""
 
 
 def test_petsc_monitors_stay_out_of_the_json(tmp_path, python):

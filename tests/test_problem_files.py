@@ -119,6 +119,8 @@ BAD = [
     (A, "A = [[2, 1], [0, 2]]", "A: must be symmetric"),
     (A, "A = [[1]]", "A: expected a 2 × 2"),
     (A, "A = nan", "A: must be finite"),
+    (A, "A = 1e308", "A: its size"),
+    (A, 'A = "10^-300"', "A: its size"),
     (A, "A = 1,5", "decimals with a point"),
     (A, "A = 1\nsign = 0", "sign: must be 1 or -1"),
     (Q, "", r"solve\.Q: is missing"),

@@ -3,10 +3,11 @@
 import ctypes
 import json
 import os
+import signal
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from importlib import import_module
 from typing import Any, TextIO
 
@@ -30,7 +31,7 @@ def run(arguments: Namespace) -> int:
     try:
         with _stdout_to_stderr() if as_json else nullcontext():
             if arguments.command != "plot" or "PMI_SIZE" in os.environ:
-                import_module("fehomog.fem")
+                _load_solvers()
             summary, text = getattr(import_module("fehomog.cli.commands"), arguments.command)(arguments)
         status, message = (0, None) if summary["converged"] else (3, f"not converged: {summary['reason']}")
     except FehomogError as error:
@@ -57,6 +58,19 @@ def run(arguments: Namespace) -> int:
     if world:
         world.Barrier()  # some launchers kill the job as soon as one rank exits with an error
     return status
+
+
+def _load_solvers() -> None:
+    # DOLFINx reads the arguments on import, and fails on a path that the locale cannot decode.
+    argv, sys.argv = sys.argv, ["fehomog"]
+    try:
+        import_module("fehomog.fem")
+    finally:
+        sys.argv = argv
+    # PETSc would report a scheduler's kill, or a closed pipe, as a crash.
+    with suppress(ValueError):  # off the main thread
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)
 
 
 def _world() -> Any:

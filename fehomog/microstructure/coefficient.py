@@ -44,6 +44,12 @@ class Field:
         else:
             value = checks.number(key, spec)
             self._function, self.constant = lambda y: value, True
+        if self.constant and not isinstance(spec, list | tuple):
+            size = np.abs(self._function(np.zeros((dim, 1)))).max()
+            if 0 < size < 1e-100 or 1e100 < size < np.inf:  # its square would leave the range of floats
+                raise InputError(
+                    f"{key}: its size, {size:g}, must be between 1e-100 and 1e100; change the units"
+                )
 
     def __call__(self, points: Array) -> Array:
         """The values at `points`, of shape (N, dim)."""
