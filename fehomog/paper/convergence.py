@@ -13,7 +13,7 @@ from fehomog.paper.drawing import BLUE, GREEN, GREY, ORANGE
 from fehomog.paper.section import Check, Section
 
 # Widths of a tile, which is the paper's ε and half our period. One draw's error scatters by a factor of
-# two, so the random range is wide: over it, a rate has a standard error below 0.03.
+# two, so the random range is wide: over it, a rate has a standard error of about 0.03.
 WIDTHS = {"periodic": 0.5 ** np.arange(4, 11), "random": 0.5 ** np.arange(4, 14)}
 _COLUMNS = (("periodic", "sup"), ("random", "sup"), ("random", "l2"), ("random", "l1"))
 _THEORY = {"periodic": (2.0, 0.1), "random": (0.5, 0.15)}  # the rate, and how far ours may be from it

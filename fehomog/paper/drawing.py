@@ -57,7 +57,9 @@ def level_sets(axes: Any, eigenvalues: Array, values: Array, title: str) -> None
     grid = (eigenvalues, eigenvalues, values.T)
     axes.contourf(*grid, levels, cmap="RdBu_r", vmin=-1.6 * bound, vmax=1.6 * bound)
     lines = axes.contour(*grid, levels[1:-1], colors="k", linewidths=0.6, linestyles="solid")
-    axes.clabel(lines, fontsize=10, fmt=lambda level: f"{level + 0:g}".replace("-", "−"), inline_spacing=12)
+    # Upright, so that a minus sign is not taken for a part of its line. The top level has no room.
+    for label in axes.clabel(lines, lines.levels[:-1], fontsize=10, inline_spacing=14, fmt="%g"):
+        label.set(rotation=0, text=label.get_text().replace("-", "−"))
     eigenvalue_plane(axes, title)
 
 
