@@ -14,8 +14,7 @@ A = [[2, 0.5, 0], [0.5, 2, 0], [0, 0, 1.5]]
 F = fh.MaxLinear(fh.checkerboard(*a0), fh.checkerboard(*a1), A)
 Q = [[1, 0.3, 0], [0.3, -0.5, 0.2], [0, 0.2, 1]]
 
-# Unknowns grow quickly in 3D, so it pays to start with a loose tolerance.
-cell = fh.solve_cell(F, Q, tol=1e-2)
+cell = fh.solve_cell(F, Q, tol=1e-4)
 exact = max_linear(Q, a0, a1, A)
 
 if MPI.COMM_WORLD.rank == 0:
