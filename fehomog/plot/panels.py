@@ -127,7 +127,8 @@ class Scene:
         else:
             steps = (1 if self.periodic else widths) / np.maximum(np.round(lengths / spacing), 1)
             x = low + steps * (
-                np.indices(np.ceil(widths / steps).astype(int)).reshape(2, -1).T + np.array([0.501, 0.502])
+                np.indices(np.ceil(widths / steps).astype(int).tolist()).reshape(2, -1).T
+                + np.array([0.501, 0.502])
             )
         x = x @ self.lattice
         A = Locator(self.cells.geometry)(x).values(self.cells.fields["diffusion"], nearest=True)

@@ -38,7 +38,7 @@ class _Stage:
     def scaled(self, x: Array) -> Array:
         return np.pad(x / self.size, ((0, 0), (0, 3 - self.scene.dim)))
 
-    def add(self, plotter: pv.Plotter, panel: Panel, width: float) -> pv.Actor:
+    def add(self, plotter: pv.Plotter, panel: Panel, width: float) -> None:
         """Draw the panel's copies, with lines of this `width` in pixels."""
         solid = self.scene.dim == 3
         mesh = pv.PolyData.from_regular_faces(
@@ -66,7 +66,12 @@ class _Stage:
             copy = pv.Actor(mapper=actor.mapper, prop=actor.prop)
             copy.position = shift
             plotter.renderer.AddActor(copy)
-        return actors[0]
+        if not solid and self.scene.cells.geometry.cell_type == "triangle":
+            # Slanted neighbours that are cut differently leave pinholes. A copy just behind fills them.
+            for shift in self.scaled(self.scene.shifts):
+                copy = pv.Actor(mapper=actors[0].mapper, prop=actors[0].prop)
+                copy.position = shift + np.array([3e-4, 2e-4, -0.01])
+                plotter.renderer.AddActor(copy)
 
     def frame(self) -> tuple[Array, Array]:
         """The directions right, up and out of the picture, and the half width and height of the scene."""
@@ -138,7 +143,7 @@ def window(scene: Scene, panels: list[Panel], warning: str | None) -> None:
                 fmt="%.3g",
                 color="black",
                 position_x=0.2,
-                position_y=0.02,
+                position_y=0.05,
                 title_font_size=14,
                 label_font_size=12,
             )
@@ -146,7 +151,7 @@ def window(scene: Scene, panels: list[Panel], warning: str | None) -> None:
             plotter.add_text(title, position="upper_edge", font_size=9, color="red" if warning else "black")
             if scene.dim == 3:
                 plotter.add_axes(color="black")
-            stage.look(plotter, 1.45 * stage.frame()[1].max())
+            stage.look(plotter, 1.55 * stage.frame()[1].max())
         plotter.link_views()
         if scene.dim == 2:
             plotter.enable_image_style()

@@ -46,8 +46,10 @@ def refined(cells: Cells, across: int) -> Surface:
         corners.append((group.repeat(len(X)), np.tile(X, (len(group), 1))))
         centres.append((group.repeat(len(pieces)), np.tile(X[pieces].mean(axis=1), (len(group), 1))))
         first += len(points[-1])
-    places = (Places(*map(np.concatenate, zip(*pairs, strict=True))) for pairs in (corners, centres))
-    return Surface(np.concatenate(points), np.concatenate(faces), *places)
+    at_corners, at_centres = (
+        Places(*map(np.concatenate, zip(*pairs, strict=True))) for pairs in (corners, centres)
+    )
+    return Surface(np.concatenate(points), np.concatenate(faces), at_corners, at_centres)
 
 
 def span(geometry: Piecewise, lattice: Array) -> tuple[Array, Array]:
