@@ -11,7 +11,8 @@ import numpy as np
 from fehomog import checks
 from fehomog.checks import Array
 from fehomog.errors import InputError
-from fehomog.fem.climb import Answer, CellSolver
+from fehomog.fem.answer import Answer
+from fehomog.fem.climb import CellSolver
 from fehomog.fem.fields import Fields, Function, broken, by_cells, continuous, policy_makers
 from fehomog.fem.settings import Progress, read_comm, read_settings, reporter
 from fehomog.fem.transfer import potential, potential_space

@@ -75,14 +75,14 @@ def symmetric(key: str, value: object, dim: int | None = None) -> Array:
     if matrix.shape not in [(d, d) for d in ([dim] if dim else [1, 2, 3])]:
         wanted = f"{dim} × {dim} matrix for dim = {dim}" if dim else "square matrix of size 1, 2 or 3"
         raise InputError(f"{key}: expected a {wanted}, got {given}")
-    skew = np.abs(matrix - matrix.T)
+    skew = np.abs(matrix / 2 - matrix.T / 2)
     if skew.max() > 1e-12 * np.abs(matrix).max():
         i, j = np.unravel_index(skew.argmax(), skew.shape)
         raise InputError(
             f"{key}: must be symmetric, but entry ({i + 1}, {j + 1}) is {matrix[i, j]:.15g}"
             f" and entry ({j + 1}, {i + 1}) is {matrix[j, i]:.15g}"
         )
-    return (matrix + matrix.T) / 2
+    return matrix / 2 + matrix.T / 2
 
 
 def point_text(point: Array) -> str:

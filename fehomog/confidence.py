@@ -8,6 +8,7 @@ import numpy as np
 from fehomog.checks import Array
 
 CONFIDENCE = 0.9
+MAX_SAMPLES = 100_000
 
 type Interval = tuple[float, float]
 

@@ -13,7 +13,8 @@ from fehomog.checks import Array
 from fehomog.effective import Homogenized
 from fehomog.errors import InputError
 from fehomog.fem.boundaryvalue import Discrete, Equation
-from fehomog.fem.domain import Domain, read_domain
+from fehomog.fem.domains.base import Domain
+from fehomog.fem.domains.read import read_domain
 from fehomog.fem.fields import Fields, Function, broken, continuous, policy_makers
 from fehomog.fem.points import Located, read_points
 from fehomog.fem.refine import Refiner
@@ -158,6 +159,8 @@ def solve_dirichlet(
                 F = Homogenized([medium], read_settings(max_dofs=max_dofs, petsc_options=petsc_options), comm)
         elif eps is not None:
             period = checks.positive("eps", eps)
+            if not 1e-100 < period < 1e100:
+                raise InputError(f"eps: must be between 1e-100 and 1e100, got {period:g}")
         elif not medium.constant:
             raise InputError('eps: the coefficients vary, so give their period, or "homogenized"')
         points = read_points("probes", probes, region.dim)

@@ -10,7 +10,7 @@ import numpy as np
 from fehomog import checks
 from fehomog.cell import solve_cell
 from fehomog.checks import Array
-from fehomog.confidence import Interval, mean_interval
+from fehomog.confidence import MAX_SAMPLES, Interval, mean_interval
 from fehomog.errors import ConvergenceError, InputError
 from fehomog.fem.settings import read_comm
 from fehomog.microstructure.medium import cell_of
@@ -67,7 +67,7 @@ def ensemble_mean(
         return result.Q, result.value, result.error_estimate, result.reason
 
     Qs, values, errors, reasons = zip(
-        *spread(comm, solve, range(checks.integer("samples", samples, 2))), strict=True
+        *spread(comm, solve, range(checks.integer("samples", samples, 2, MAX_SAMPLES))), strict=True
     )
     error = None if None in errors else float(np.mean(errors))
     ensemble = Ensemble(Qs[0], *mean_interval(values), error, np.array(values), not any(reasons))

@@ -66,6 +66,6 @@ def parse_record(path: Path, data: bytes, name: str, version: int) -> dict[str, 
         raise InputError(f"{path}: not a {name} file")
     if record["version"] > version:
         raise InputError(
-            f"{path}: has format version {record['version']}, and this fehomog reads up to {version}; upgrade it"
+            f"{path}: is of version {record['version']}; this fehomog reads up to {version}, so upgrade it"
         )
     return record

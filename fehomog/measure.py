@@ -13,10 +13,11 @@ from fehomog import checks
 from fehomog.cell import CellResult, cell_result, read_point, solve_cell
 from fehomog.checks import Array
 from fehomog.errors import InputError
-from fehomog.fem.climb import TIGHT, Answer, CellSolver
+from fehomog.fem.answer import Answer
+from fehomog.fem.climb import TIGHT, CellSolver
 from fehomog.fem.fields import nearest_values
 from fehomog.fem.gather import wrap_torus
-from fehomog.fem.level import MAX_NEGATIVE_MASS, Level
+from fehomog.fem.level import Level
 from fehomog.fem.settings import read_comm, read_settings
 from fehomog.fem.space import Space
 from fehomog.microstructure.base import PerPhase
@@ -101,11 +102,8 @@ def _on_its_mesh(
     with closing(Level(medium, space, settings.options)) as level:
         _freeze(level, F, control)
         solution = level.solve(F.sign * Q, TIGHT)
-    answer = Answer([solution], 0, level, None, None, solution.failure)
-    if solution.measure.negative_mass > MAX_NEGATIVE_MASS:
-        answer.reason = (
-            f"the invariant measure has negative mass {solution.measure.negative_mass:.2g} on this mesh."
-        )
+    answer = Answer([solution], 0, level)
+    answer.judge(None, "")
     answer.warnings.append("No error estimate: a policy that is a Function is solved on its own mesh only.")
     return cell_result(answer, medium, comm).finished(check)
 

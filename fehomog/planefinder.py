@@ -6,7 +6,7 @@ import numpy as np
 
 from fehomog.effective import Homogenized
 from fehomog.fem.boundaryvalue import Discrete
-from fehomog.fem.domain import Domain
+from fehomog.fem.domains.base import Domain
 from fehomog.fem.points import Located, halton
 from fehomog.fem.settings import Progress
 from fehomog.operators.matrices import trace
@@ -27,7 +27,7 @@ class PlaneFinder:
     ) -> None:
         self._F, self._domain, self._goal, self._comm, self._report = F, domain, goal, comm, report
         points = domain.lower + halton(8 * MAX_PLANES, domain.dim) * (domain.upper - domain.lower)
-        self._points, self._used, self._rounds = points[domain.contains(points)], 0, 0
+        self._points, self._rounds = points[domain.contains(points)], 0
         if isinstance(F, Homogenized):
             F.tighten(np.multiply.outer([1.0, -1.0], np.eye(domain.dim)), comm)
         self._limit = len(F) + MAX_PLANES
@@ -35,11 +35,11 @@ class PlaneFinder:
     def __call__(self, solution: Discrete) -> tuple[float, bool]:
         F, space = self._F, solution.space
         count = min(16 + len(F) // 5, 128)
-        points = self._points.take(np.arange(self._used, self._used + 4 * count), axis=0, mode="wrap")
+        points = self._points.take(np.arange(F._sampled, F._sampled + 4 * count), axis=0, mode="wrap")
         located = Located(space.mesh, points)
         inside = np.flatnonzero(located.found)[:count]
         M = located.hessians(space, solution.w)[inside]
-        self._used, self._rounds = self._used + int(inside[-1]) + 1, self._rounds + 1
+        F._sampled, self._rounds = F._sampled + int(inside[-1]) + 1, self._rounds + 1
         # A constant δ added to f changes u by at most δ·diameter² / (8 tr A).
         weight = self._domain.diameter**2 / (8 * trace(F.maximise(M, {}).A))
         if isinstance(F, Homogenized):

@@ -13,11 +13,12 @@ import numpy as np
 
 from fehomog import checks
 from fehomog.checks import Array
-from fehomog.confidence import Interval, mean_interval, slope_interval
+from fehomog.confidence import MAX_SAMPLES, Interval, mean_interval, slope_interval
 from fehomog.dirichlet import DirichletResult, read_region, solve_in
 from fehomog.effective import Homogenized
 from fehomog.errors import ConvergenceError, InputError
-from fehomog.fem.domain import Box, Domain, cells_per_period
+from fehomog.fem.domains.base import Domain, cells_per_period
+from fehomog.fem.domains.box import Box
 from fehomog.fem.element import element
 from fehomog.fem.points import Located
 from fehomog.fem.settings import Progress, Settings, read_comm, read_settings, reporter
@@ -60,7 +61,7 @@ class RatesResult(Result):
 
 def convergence_rates(
     F: Operator,
-    eps: Sequence[float],
+    eps: Sequence[float] | Array,
     domain: Any = "box",
     f: Any = 1.0,
     g: Any = 0.0,
@@ -96,7 +97,7 @@ def convergence_rates(
             raise InputError("eps: expected a list of two or more different positive numbers")
         settings = read_settings(None, n, degree, "tensor", max_dofs, False, petsc_options)
     study = _Study(F, read_region(F, domain, dim, comm), f, g, settings, comm, reporter(progress, comm))
-    samples = checks.integer("samples", samples, 2) if study.random else 1
+    samples = checks.integer("samples", samples, 2, MAX_SAMPLES) if study.random else 1
     seed = checks.integer("seed", getattr(study.medium.cell, "seed", 0) if seed is None else seed, 0)
     errors, numerical = study.run(sizes, samples, seed)
 
@@ -110,7 +111,7 @@ def convergence_rates(
         else (math.nan, (math.nan,) * 2)
         for i in range(len(NORMS))
     ]
-    unresolved = f"for eps = {sizes[~resolved].tolist()}, the numerical error is over {RESOLVED:.0%} of what was measured"
+    unresolved = f"for eps = {sizes[~resolved].tolist()}, over {RESOLVED:.0%} of it may be numerical error"
     intervals = np.array(
         [[mean_interval(draws)[1] for draws in by_eps] for by_eps in errors.transpose(2, 0, 1)]
     )
@@ -261,7 +262,7 @@ class _Study:
             inner = difference[:, : len(rule.points)]
             sup, sums = (
                 max(sup, difference.max(initial=0.0)),
-                sums + [np.vdot(weights, inner**2), np.vdot(weights, inner)],
+                sums + np.array([np.vdot(weights, inner**2), np.vdot(weights, inner)]),
             )
         squares, plain = total(comm, sums)
         return np.array([largest(comm, sup), math.sqrt(squares), plain])

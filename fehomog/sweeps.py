@@ -29,7 +29,7 @@ from fehomog.problem import describe, fingerprint, is_homogeneous, with_cell
 from fehomog.result import Result, plain
 from fehomog.sweeppoints import EigenvalueGrid, Point, read_matrices
 
-_CHUNK = 32  # neighbouring solves that one rank does in a row; fixed, so the ranks do not matter
+_CHUNK = 32  # neighbouring solves that one rank does in a row, at most
 
 
 @dataclass(eq=False, kw_only=True)
@@ -102,7 +102,7 @@ def sweep(
         grid = Q if isinstance(Q, EigenvalueGrid) else None
         problem = describe(medium) | {"solve": {"method": method, **settings.describe(), **extras}}
         problem["sweep"] = {
-            "Q": hashlib.sha256(matrices.round(14).tobytes()).hexdigest()[:16],
+            "Q": _digest(matrices),
             "grid": plain(grid),
         }
         identity = problem | {"fingerprint": fingerprint(medium)} if out is not None else {}
@@ -117,9 +117,10 @@ def sweep(
     }
 
     path = short_path(targets)
+    run = min(_CHUNK, 1 + len(path) // 12)  # it does not depend on the ranks, so neither do the answers
     chunks = [
-        [i for i in path[k : k + _CHUNK] if not known.keys() >= set(members[i])]
-        for k in range(0, len(path), _CHUNK)
+        [i for i in path[k : k + run] if not known.keys() >= set(members[i])]
+        for k in range(0, len(path), run)
     ]
     chunks = [chunk for chunk in chunks if chunk]
     mine, found = chunks[comm.rank :: comm.size], {}
@@ -150,9 +151,7 @@ def sweep(
         solves=sum(map(len, chunks)),
         resumed=resumed,
         converged=not failed,
-        reason=f"{len(failed)} of {len(points)} points failed. At Q = {failed[0].Q.tolist()}, {failed[0].reason}"
-        if failed
-        else None,
+        reason=_failures(failed, len(points)) if failed else None,
         warnings=list(dict.fromkeys(line for point in points for line in point.warnings))[:10],
         seconds=comm.bcast(time.perf_counter() - start),
         problem=problem,
@@ -163,8 +162,19 @@ def sweep(
     return result.finished(check)
 
 
+def _digest(matrices: Array) -> str:
+    """The last bits are left out, since sines differ in them between machines."""
+    size = np.abs(matrices).max(axis=(1, 2), keepdims=True)
+    shapes = (matrices / np.where(size > 0, size, 1)).round(13) + 0.0
+    return hashlib.sha256(shapes.tobytes() + " ".join(f"{x:.12e}" for x in size.ravel()).encode()).hexdigest()[:16]
+
+
+def _failures(failed: list[Point], count: int) -> str:
+    return f"{len(failed)} of {count} points failed. At Q = {failed[0].Q.tolist()}, {failed[0].reason}"
+
+
 def _rays(matrices: Array) -> tuple[Array, list[list[int]]]:
-    """One Q on each ray from 0, and the points on it. All have the greatest length, so none loses accuracy."""
+    """One Q on each ray from 0, and the points on it. No point is longer, so none loses accuracy."""
     lengths = np.linalg.norm(matrices, axis=(1, 2))
     directions = matrices / np.where(lengths > 0, lengths, 1)[:, None, None]
     members: dict[bytes, list[int]] = {}

@@ -47,7 +47,9 @@ LAMINATES = {
 }
 _ANY_GEOMETRY = fh.MaxLinear(fh.checkerboard(1, 0.5), fh.checkerboard(1.5, 2.5), [[2, -1], [-1, 4]], 0.3)
 OTHERS = {
-    "oblique laminate": Reference(fh.Pucci("2 + sin(2*pi*(y1 + y2))", 1), [[2, 0.5], [0.5, -1]], 3.8919589069, 1e-10),
+    "oblique laminate": Reference(
+        fh.Pucci("2 + sin(2*pi*(y1 + y2))", 1), [[2, 0.5], [0.5, -1]], 3.8919589069, 1e-10
+    ),
     "max of two on the checkerboard": Reference(_ANY_GEOMETRY, I2, 6 * 30 / 11 + 0.3),
     "the same, A:Q < 0": Reference(_ANY_GEOMETRY, SHEARED, -3 * 2 / 3 + 0.3),
     # After Gallistl, Sprekeler and Süli.

@@ -15,7 +15,7 @@ import pytest
 
 import fehomog as fh
 from fehomog.io import store
-from fehomog.io.hdf5 import h5py
+from fehomog.hdf5 import h5py
 from fehomog.io.piecewise import Piecewise, subdivision
 
 DATA = Path(__file__).parent / "data"

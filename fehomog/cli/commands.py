@@ -78,7 +78,7 @@ def cell(arguments: Namespace) -> Output:
         if not isinstance(F.cell, RandomTiles):
             raise InputError("seed: has a meaning only for the random pattern")
         F = F.on(F.cell.redrawn(F.cell.count, arguments.seed))
-    extras = {}
+    extras: dict[str, Any] = {}
     if arguments.samples is not None:
         draws = options | {"progress": options["progress"] and launched_as_root()}
         extras["ensemble"] = fh.ensemble_mean(F, Q, arguments.samples, seed=arguments.seed, **draws)

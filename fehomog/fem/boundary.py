@@ -195,7 +195,7 @@ def require_convex(mesh: Mesh) -> None:
     if found := [candidate for candidate in mesh.comm.allgather(worst) if candidate]:
         relative, point = max(found)
         raise InputError(
-            f"domain: not convex: its boundary at {point_text(np.array(point))} lies {relative * size:.3g} inside its"
-            " convex hull. On such a domain the solution is not in H², and the scheme would converge to a"
-            " wrong answer."
+            f"domain: not convex: its boundary at {point_text(np.array(point))} lies"
+            f" {relative * size:.3g} inside its convex hull. On such a domain the solution is not in H², and"
+            " the scheme would converge to a wrong answer."
         )

@@ -1,9 +1,7 @@
 """F̄(Q) to a tolerance: climb the ladder until the error estimate meets it, or say why it will not."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from itertools import pairwise
+from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
 
@@ -11,9 +9,10 @@ import numpy as np
 
 from fehomog.checks import Array
 from fehomog.errors import InputError
-from fehomog.fem.estimate import SAFETY, remaining
+from fehomog.fem.answer import SECOND_OPINION, Answer
+from fehomog.fem.estimate import SAFETY
 from fehomog.fem.ladder import Ladder, Rung
-from fehomog.fem.level import MAX_NEGATIVE_MASS, Level, Solution
+from fehomog.fem.level import Level, Solution
 from fehomog.fem.scheme import State
 from fehomog.fem.settings import DEFAULT_BUDGET, DEFAULT_TOL, Progress, Settings
 from fehomog.fem.shared import space_on
@@ -23,31 +22,11 @@ from fehomog.parallel import together
 
 TIGHT = 1e-10  # relative residual of an answer that is handed out with its fields
 _WORK = 25  # GMRES steps per unknown of the budget, that one rung of a very anisotropic problem may cost
+_ROUND_OFF = "round-off allows no more; raise tol."
 _CHEAP = 60_000  # unknowns, up to which a rung is climbed for a better gradient or a sharper estimate
-
-SECOND_OPINION = (
-    'For a second opinion try method = "fd" with scheme = "monotone", whose measure is never negative.'
-)
 
 type Guess = Callable[[int], tuple[State, Array] | None]
 """A first guess for (w, c) and ζ on the rung with this index, if there is one."""
-
-
-@dataclass(eq=False)
-class Answer:
-    """The solution on the rung `index`, with what the other rungs say of its error."""
-
-    solutions: list[Solution]
-    index: int
-    level: Level
-    error: float | None
-    gradient_error: float | None
-    reason: str | None = None  # why it is not converged
-    warnings: list[str] = field(default_factory=list)
-
-    @property
-    def solution(self) -> Solution:
-        return self.solutions[self.index]
 
 
 class CellSolver:
@@ -123,21 +102,22 @@ class CellSolver:
             wanted = self.settings.estimate and not self.ladder.exact and solutions[0].sound
             if wanted and self.planned(1).dofs <= self.settings.budget:
                 add(loose())
-            return self._judge(
-                self._answer(solutions, 0), "this resolution is too coarse; raise n or degree."
+            obstacle = (
+                _ROUND_OFF if self.ladder.exact else "this resolution is too coarse; raise n or degree."
             )
+            return self._judged(self._answer(solutions, 0), obstacle)
 
         while True:
             add(loose() if self.ladder.graded else final)
-            answer = self._candidate(solutions)
+            answer = self._candidate(solutions, polish)
             if answer is not None and self.ladder.graded and polish:
                 last = solutions[-1]
                 solutions[-1] = answer.level.solve(Q, tight, last.state, last.measure.zeta).after(last)
-                answer = self._candidate(solutions)
+                answer = self._candidate(solutions, polish)
             if answer is not None:
-                return self._judge(answer, self._obstacle(solutions) or "")
+                return self._judged(answer, self._obstacle(solutions) or "")
 
-    def _candidate(self, solutions: list[Solution]) -> Answer | None:
+    def _candidate(self, solutions: list[Solution], fields: bool) -> Answer | None:
         """The answer to hand out, or None to climb on."""
         assert self.tol
         last, following = len(solutions) - 1, self.planned(len(solutions))
@@ -150,23 +130,25 @@ class CellSolver:
         # before. Its error is then measured, not extrapolated.
         for index in [last] if self.ladder.graded else [last - 1] if cheap else [last - 1, last]:
             answer = self._answer(solutions, index, self.tol)
-            if self._meets(answer) and not (cheap and self._gradient_lags(answer)):
+            if answer.meets(self.tol) and not (cheap and self._rest_lags(answer, fields)):
                 return answer
         return None
 
-    def _meets(self, answer: Answer) -> bool:
-        solution = answer.solution
-        target = math.inf if self.tol is None else self.tol * solution.scale
-        # If ∫hρ cancels to zero at Q = 0, no relative tolerance can be met.
-        cancelled = 4 * solution.noise if solution.scale < 1e-6 * solution.measure.h_size else 0.0
-        return answer.error is not None and answer.error <= max(target, cancelled)
+    def _rest_lags(self, answer: Answer, fields: bool) -> bool:
+        """By symmetry the value can be exact long before Ā and the fields are accurate.
 
-    def _gradient_lags(self, answer: Answer) -> bool:
-        """The value can be exact long before Ā is. Ā is a linear operator's real result, so it counts more."""
+        Those are the real results for a linear operator, so it is held to more.
+        """
         assert self.tol
-        goal = self.tol if self.medium.operator.is_linear else self.tol ** (2 / 3)
+        linear, solution = self.medium.operator.is_linear, answer.solution
         error = math.inf if answer.gradient_error is None else answer.gradient_error
-        return bool(error > goal * np.linalg.norm(answer.solution.measure.A))
+        if error > (self.tol if linear else self.tol ** (2 / 3)) * np.linalg.norm(solution.measure.A):
+            return True
+        if not fields or self.survey.corners or self.survey.unfitted:
+            return False
+        if linear:
+            return max(solution.defect, answer.solutions[-1].change) > math.sqrt(self.tol) / 30
+        return solution.defect > math.sqrt(self.tol)
 
     def _obstacle(self, solutions: list[Solution]) -> str | None:
         """Why the next rung is not to be tried, if it is not; with advice."""
@@ -182,95 +164,37 @@ class CellSolver:
                 f" raise max_dofs or tol{advice}."
             )
         if len(recent) == 3 and self.tol < 1e-13 and np.ptp([s.dual for s in recent]) <= last.noise:
-            return "round-off allows no more; raise tol."
+            return _ROUND_OFF
         if last.failure and (last.space.dofs > _CHEAP or sum(bool(s.failure) for s in recent) == 3):
             return "the solver failed."
         if len(solutions) > 5 and not any(s.sound for s in recent):
             return "no mesh gave a sound measure."
-        if last.linear_steps > 150 and following.dofs * last.linear_steps > _WORK * max(
-            budget, DEFAULT_BUDGET
-        ):
+        work = following.dofs * last.linear_steps
+        if last.linear_steps > 150 and work > _WORK * max(budget, DEFAULT_BUDGET):
             return (
-                f"the anisotropy is so strong that the last mesh took {last.linear_steps} GMRES steps, which puts"
-                f" the next past the budget; raise max_dofs or tol. {SECOND_OPINION}"
+                f"the anisotropy is so strong that the last mesh took {last.linear_steps} GMRES steps,"
+                f" which puts the next past the budget; raise max_dofs or tol. {SECOND_OPINION}"
             )
         return None
 
-    def _answer(self, solutions: list[Solution], index: int, goal: float = math.inf) -> Answer:
-        """Estimate the errors on rung `index`. The costly part is left out if `goal` is missed anyway."""
-        solution, level, last = solutions[index], self.level(index), solutions[-1]
-        algebraic = 2 * abs(solution.state.level - solution.dual) if solution.polished else 0.0
-        algebraic += self._model_error + solution.noise + solution.rtol**2 * solution.scale
-        size = float(np.linalg.norm(solution.measure.A))
-        if self.ladder.exact:
-            return Answer(
-                solutions,
-                index,
-                level,
-                algebraic + solution.defect * solution.scale,
-                None if self._model_error else 1e-12 * size,
-            )
-        sound = solutions[max((i + 1 for i, s in enumerate(solutions) if not s.sound), default=0) :]
-        if len(sound) < 2 or not solution.sound:
-            return Answer(solutions, index, level, None, None)
+    def _answer(self, solutions: list[Solution], index: int, goal: float | None = None) -> Answer:
+        """Rung `index` with its errors. The costly part of those is left out if `goal` is missed anyway."""
+        answer = Answer(solutions, index, self.level(index))
+        answer.estimate(self.ladder.exact, self.survey.corners, self._model_error)
+        if answer.error is not None and not self.ladder.exact and answer.meets(goal):
+            finest = self.level(len(solutions) - 1)
+            answer.error += SAFETY * finest.quadrature_error(solutions[-1], self.survey.unfitted)
+        return answer
 
-        def bound(
-            distance: Callable[[Solution, Solution], float], defects: Sequence[float], *rest: float
-        ) -> float:
-            changes = [distance(*pair) for pair in pairwise(sound)]
-            return 1.5 * distance(solution, last) + remaining(changes, defects, *rest)
-
-        defects = [s.defect for s in sound]
-        # Without corners the true error can be far below the product, and three rungs are evidence enough.
-        product = last.product if self.survey.corners or len(sound) == 2 else 0.0
-        error = bound(lambda a, b: abs(a.dual - b.dual), defects, solution.noise, product)
-        if error <= goal * solution.scale + 4 * solution.noise or goal == math.inf:
-            error += SAFETY * self.level(len(solutions) - 1).quadrature_error(last, self.survey.unfitted)
-        # Ā is less regular than F̄: its error need fall only like the defect.
-        drift = bound(
-            lambda a, b: float(np.linalg.norm(a.measure.A - b.measure.A)),
-            [defect ** (2 / 3) for defect in defects],
-            1e-9 * size,
-        )
-        error, drift = error + algebraic, drift + solution.rtol * size
-        return Answer(solutions, index, level, _finite(error), _finite(drift))
-
-    def _judge(self, answer: Answer, obstacle: str) -> Answer:
-        """Fill in why the answer is not converged, if it is not, and what else the user should know."""
-        solution = answer.solution
-        negative = max(s.measure.negative_mass for s in answer.solutions[answer.index :])
-        if solution.failure:
-            answer.reason = f"on {solution.space.dofs:,} unknowns, {solution.failure}. {SECOND_OPINION}"
-            if any(self.settings.options):
-                answer.reason += " Check petsc_options too."
-        elif not negative <= MAX_NEGATIVE_MASS:
-            answer.error = answer.gradient_error = None
-            answer.reason = (
-                f"the invariant measure has negative mass {negative:.2g}, so the anisotropy is too strong"
-                f" for these meshes, and the value may be far off. {SECOND_OPINION}"
-            )
-        elif self.tol is not None and not self._meets(answer):
-            found = (
-                "the error cannot be estimated"
-                if answer.error is None
-                else f"the error estimate is {answer.error:.2g}"
-            )
-            answer.reason = f"{found}, against a target of {self.tol * solution.scale:.2g}, and {obstacle}"
-        elif answer.error is None and len(answer.solutions) > 1:
-            answer.reason = f"one degree more does not bring the solution closer, so {obstacle}"
-        elif answer.error is None and self.settings.estimate:
+    def _judged(self, answer: Answer, obstacle: str) -> Answer:
+        answer.judge(self.tol, obstacle)
+        if answer.solution.failure and any(self.settings.options):
+            answer.reason = f"{answer.reason} Check petsc_options too."
+        if answer.error is None and not answer.reason and self.settings.estimate:
             answer.warnings.append(
                 f"No error estimate: it needs {self.planned(1).dofs:,} unknowns, past the budget of"
                 f" {self.settings.budget:,}. Raise max_dofs to get one."
             )
-        if 1e-3 < negative <= MAX_NEGATIVE_MASS:
-            answer.warnings.append(
-                f"The invariant measure has negative mass {negative:.2g}: the mesh is coarse for it."
-            )
         if self.survey.unfitted:
             answer.warnings.append("The coefficients jump inside mesh cells, so convergence is slow.")
         return answer
-
-
-def _finite(bound: float) -> float | None:
-    return bound if math.isfinite(bound) else None

@@ -5,7 +5,8 @@ from collections import deque
 import numpy as np
 
 from fehomog.checks import Array
-from fehomog.fem.climb import Answer, CellSolver
+from fehomog.fem.answer import Answer
+from fehomog.fem.climb import CellSolver
 from fehomog.fem.level import Solution
 from fehomog.fem.scheme import State
 

@@ -11,7 +11,8 @@ from fehomog.fem.petsc import Options, configured, constrain, direct, for_each_c
 from fehomog.fem.space import Space
 from fehomog.parallel import total
 
-_DIRECT_LIMIT = {1: np.inf, 2: 250_000, 3: 25_000}  # unknowns, up to which Cholesky beats multigrid
+_DIRECT_LIMIT = {1: np.inf, 2: 50_000, 3: 8_000}  # unknowns, up to which Cholesky beats multigrid
+_STRETCHED = 20  # times that on graded grids, whose thin cells multigrid copes with badly
 
 
 class Laplacian(Protocol):
@@ -52,17 +53,18 @@ class _Assembled:
         self.size = space.owned * self._components
         # Only a boundary condition couples the components. Without one they share the scalar matrix.
         matrix = forms.Assembler(space, forms.laplacian, scalar=True).assemble()
+        # Scaled by the diagonal, the Euclidean norm gives small cells their due.
+        diagonal = matrix.getDiagonal()
+        self._scale = np.sqrt(diagonal.array_r[:, None])
+        diagonal.destroy()
         if free is not None and not scalar:
             matrix = for_each_component(matrix, space)
         self._matrix = constrain(matrix, space, free)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._x, self._b = self._matrix.createVecs()
-        self._matrix.getDiagonal(self._x)
-        # Scaled by the diagonal, the Euclidean norm gives small cells their due.
-        block = self._matrix.getBlockSize()
-        self._scale = np.sqrt(self._x.array.reshape(-1, block).mean(axis=1, keepdims=True))
-        self.exact = space.dofs <= _DIRECT_LIMIT[space.dim] and "pc_type" not in options
-        default = direct(space, "cholesky") if self.exact else {"pc_type": "gamg", "pc_gamg_threshold": 0.02}
+        limit = _DIRECT_LIMIT[space.dim] * (_STRETCHED if space.mesh.stretched else 1)
+        self.exact = space.dofs <= limit and "pc_type" not in options
+        default = direct(space, "cholesky") if self.exact else {"pc_type": "gamg", "pc_gamg_threshold": 0.0}
         self._ksp = PETSc.KSP().create(space.comm)
         self._ksp.setOperators(self._matrix)
         try:

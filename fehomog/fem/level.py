@@ -35,6 +35,8 @@ class Solution:
     steps: int
     linear_steps: int
     failure: str | None
+    change: float = 0.0
+    """Of the measure from the rung before: ‖Dζ - Dζ_before‖, relative to ‖1‖."""
     product: float = 0.0
     """A bound on the change of the value from the rung before: its defect times the change of Dζ."""
 
@@ -61,7 +63,7 @@ class Solution:
     def after(self, first: "Solution") -> "Solution":
         """This solution, with the work on the `first` one that it continued."""
         steps, linear = self.steps + first.steps, self.linear_steps + first.linear_steps
-        return replace(self, steps=steps, linear_steps=linear, product=first.product)
+        return replace(self, steps=steps, linear_steps=linear, change=first.change, product=first.product)
 
     @property
     def scale(self) -> float:
@@ -110,12 +112,12 @@ class Level:
             solution = self.solve(coarse.Q, rtol, *guess)
         if zeta is None or not coarse.sound:
             return solution
-        change = self.scheme.distance(solution.measure.zeta, zeta) / abs(solution.measure.mass)
-        product = coarse.defect * coarse.hessian_size * change
+        change = self.scheme.distance(solution.measure.zeta, zeta)
+        product = coarse.defect * coarse.hessian_size * change / abs(solution.measure.mass)
         if space.dim > 1 and not self.medium.operator.one_shape:
             # ζ is zero as long as A is a multiple of one matrix, but a finer mesh may find another policy.
             product = max(product, coarse.defect**2 * coarse.scale / 2)
-        return replace(solution, product=product)
+        return replace(solution, change=change / np.sqrt(space.volume), product=product)
 
     def _cold(self, Q: Array) -> State:
         """No corrector, and the mean of F(Q, y) that would be right if A were a multiple of I."""

@@ -45,6 +45,8 @@ class Mesh:
         self.native, self.phases = native, phases
         self.grid = grid if grid and not grid.simplices else None
         """Set if the cells are the boxes of a grid."""
+        widths = np.concatenate([np.diff(x) for x in grid.nodes]) if grid else np.ones(1)
+        self.stretched = bool(widths.max() > 20 * widths.min())
         self.comm: MPI.Intracomm = native.comm
         self.dim: int = native.topology.dim
         self.cell: str = native.topology.cell_name()
@@ -85,12 +87,13 @@ class Mesh:
 
 
 @cache
-def _coordinates(cell: str, order: int, dim: int) -> tuple[Any, Any]:
+def coordinate_element(cell: str, order: int, dim: int) -> tuple[Any, Any]:
+    """The element of a geometry, for UFL and for DOLFINx."""
     shape = basix.ufl.element("Lagrange", cell, order, basix.LagrangeVariant.equispaced, shape=(dim,))
     return shape, dolfinx.fem.coordinate_element(shape.basix_element)
 
 
-def _assemble(
+def from_cells(
     comm: MPI.Intracomm, cell: str, order: int, vertices: Array, count: int, x: Array
 ) -> tuple[dolfinx.mesh.Mesh, Array]:
     """A mesh whose topology and geometry are independent, which is what makes a torus possible.
@@ -101,12 +104,12 @@ def _assemble(
     cells, nodes, dim = x.shape
     unused = np.zeros((len(share(count, comm.rank, comm.size)), dim))
     vertices = np.ascontiguousarray(vertices, dtype=np.int64)
-    linear = _coordinates(cell, 1, dim)[1]._cpp_object
+    linear = coordinate_element(cell, 1, dim)[1]._cpp_object
     topology = dolfinx.cpp.mesh.create_mesh(comm, vertices, linear, unused, None, 2).topology
     first = comm.exscan(cells) or 0
     position = topology.original_cell_index - first
 
-    shape, mapping = _coordinates(cell, order, dim)
+    shape, mapping = coordinate_element(cell, order, dim)
     geometry = dolfinx.mesh.create_geometry(
         dolfinx.common.IndexMap(comm, cells * nodes),
         np.arange(cells * nodes, dtype=np.int32).reshape(cells, nodes),
@@ -133,7 +136,7 @@ def grid_mesh(comm: MPI.Intracomm, grid: Grid) -> Mesh:
     counts = grid.node_counts(1)
     vertices = np.ravel_multi_index(index, counts, mode="wrap")
     x = np.stack([nodes[i] for nodes, i in zip(grid.nodes, index, strict=True)], axis=2)
-    return Mesh(_assemble(comm, cell, 1, vertices, prod(counts), x)[0], grid)
+    return Mesh(from_cells(comm, cell, 1, vertices, prod(counts), x)[0], grid)
 
 
 def data_mesh(comm: MPI.Intracomm, data: MeshData, vertices: Array | None = None) -> Mesh:
@@ -143,7 +146,7 @@ def data_mesh(comm: MPI.Intracomm, data: MeshData, vertices: Array | None = None
         vertices = np.unique(data.corners, return_inverse=True)[1].reshape(data.corners.shape)
     mine = _bisect(data.points[data.corners].mean(axis=1), comm.rank, comm.size)
     x = data.points[data.cells[mine]]
-    native, position = _assemble(comm, data.cell_type, data.order, vertices[mine], int(vertices.max()) + 1, x)
+    native, position = from_cells(comm, data.cell_type, data.order, vertices[mine], int(vertices.max()) + 1, x)
     return Mesh(native, phases=data.phases[mine][position] if torus else None)
 
 
@@ -164,7 +167,7 @@ def tiled_mesh(
     x = eps * (data.points[data.cells[cells]] + (copy + first) * periods)
     size = int(vertices.max()) + 1
     numbers, count = home * size + vertices[cells], prod((counts + 1).tolist()) * size
-    native, position = _assemble(comm, data.cell_type, data.order, numbers, count, x)
+    native, position = from_cells(comm, data.cell_type, data.order, numbers, count, x)
     return Mesh(native, phases=data.phases[cells][position])
 
 

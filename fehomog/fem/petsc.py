@@ -1,7 +1,9 @@
 """What the linear solvers share: users' options, direct solvers, constraints."""
 
+import reprlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,9 @@ def split_options(options: object) -> tuple[Options, Options]:
     options = {} if options is None else options
     if not isinstance(options, Mapping) or not all(isinstance(key, str) for key in options):
         raise InputError('petsc_options: expected a table such as {"ksp_type": "gmres"}')
+    for key, value in options.items():
+        if not isinstance(value, str | Real | None):
+            raise InputError(f"petsc_options.{key}: expected a word or a number, got {reprlib.repr(value)}")
     named = {key.lstrip("-"): value for key, value in options.items()}
     return (
         {key: value for key, value in named.items() if not key.startswith(_LAPLACIAN)},
@@ -38,7 +43,7 @@ def configured(ksp: PETSc.KSP, options: Options) -> Iterator[None]:
     database = PETSc.Options(_PREFIX)
     ksp.setOptionsPrefix(_PREFIX)
     for key, value in options.items():
-        database[key] = value
+        database[key] = None if value is True else value
     try:
         ksp.setFromOptions()
         yield

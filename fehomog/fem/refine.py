@@ -11,7 +11,7 @@ import numpy as np
 
 from fehomog.checks import Array
 from fehomog.fem.boundaryvalue import Discrete, Equation, quadrature_error, solve_on
-from fehomog.fem.domain import Domain
+from fehomog.fem.domains.base import Domain
 from fehomog.fem.estimate import SAFETY, remaining
 from fehomog.fem.ladder import Rung
 from fehomog.fem.points import Located, halton
@@ -110,6 +110,9 @@ class Refiner:
             error = self._error(solution, solution) if index else None
             if index < 2 or error is None:
                 continue
+            if self._target(solution) < error <= 10 * self._noise():
+                obstacle = "round-off allows no more; raise tol."
+                break
             floor = self._model_error + self._facets(solution)
             if error <= self._target(solution) or (floor > self._target(solution) and error <= 1.5 * floor):
                 cause = (
@@ -151,13 +154,15 @@ class Refiner:
         if rung.dofs <= budget:
             return None
         advice = "set tol or max_dofs" if soft else "raise max_dofs"
-        return f"the next mesh would have {rung.dofs:,} unknowns, past the budget of {budget:,}; {advice} to go on."
+        return f"the next mesh would have {rung.dofs:,} unknowns, past the budget of {budget:,}; {advice}."
 
     def _noise(self) -> float:
         return 1e-11 * float(np.nanmax(np.abs(self._values[-1]), initial=0.0))
 
     def _target(self, solution: Discrete) -> float:
-        return max(self.goal * solution.size(), 10 * self._noise())
+        # A constant u has no range for the error to be relative to.
+        size, noise = solution.size(), self._noise()
+        return 10 * noise if size < 1e3 * noise else self.goal * size
 
     def _facets(self, solution: Discrete) -> float:
         """Moving the boundary by the gap moves u by the gap times its slope."""
@@ -190,7 +195,8 @@ class Refiner:
             elif self._settings.estimate:
                 outcome.warnings.append(text.capitalize())
         elif self._settings.tol or (error > _USELESS * size and not self._fixed):
-            outcome.reason = f"the error estimate is {error:.2g}, against a target of {self.goal * size:.2g}, and {obstacle}"
+            found = f"the error estimate is {error:.2g}, against a target of {self.goal * size:.2g}"
+            outcome.reason = f"{found}, and {obstacle}"
         elif not self._fixed or error > _USELESS * size:
             outcome.warnings.append(f"The error estimate is {error / size:.2g} of the range of u: {obstacle}")
         if not self._fitted:

@@ -15,7 +15,7 @@ import numpy as np
 
 from fehomog.checks import Array
 from fehomog.errors import InputError
-from fehomog.io.hdf5 import h5py
+from fehomog.hdf5 import h5py
 from fehomog.io.piecewise import Cells, Piecewise, batches
 from fehomog.io.view import View
 from fehomog.parallel import on_root, share, together

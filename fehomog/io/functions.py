@@ -12,7 +12,7 @@ import dolfinx
 import numpy as np
 
 from fehomog.checks import Array
-from fehomog.fem.mesh import Mesh, _assemble, _coordinates
+from fehomog.fem.mesh import Mesh, coordinate_element, from_cells
 from fehomog.io.piecewise import Cells, Piecewise
 from fehomog.parallel import largest
 
@@ -53,9 +53,9 @@ def _at_nodes(field: Piecewise, element: Any) -> Array:
 def to_mesh(cells: Cells, comm: Any) -> tuple[dolfinx.mesh.Mesh, Array]:
     """The mesh of all ranks' cells, and where each of its local cells is in `cells`. Collective."""
     geometry = cells.geometry
-    x = _at_nodes(geometry, _coordinates(geometry.cell_type, geometry.degree, cells.dim)[0].basix_element)
+    x = _at_nodes(geometry, coordinate_element(geometry.cell_type, geometry.degree, cells.dim)[0].basix_element)
     count = int(largest(comm, cells.vertices)) + 1
-    return _assemble(comm, geometry.cell_type, geometry.degree, cells.vertices, count, x)
+    return from_cells(comm, geometry.cell_type, geometry.degree, cells.vertices, count, x)
 
 
 def to_function(field: Piecewise, mesh: dolfinx.mesh.Mesh, position: Array) -> Function:

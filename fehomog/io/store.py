@@ -57,6 +57,7 @@ def save(result: Result, directory: str | os.PathLike[str], extras: Mapping[str,
 def _begin(out: Path, cleanup: ExitStack) -> tuple[str, Path]:
     """Wait for other saves in `out`. Returns the name for the fields, and where to write them meanwhile."""
     require_writable(out)
+    require_ours(out)
     with suppress(OSError):  # some network file systems have no locks
         handle = os.open(out, os.O_RDONLY)
         cleanup.callback(os.close, handle)
@@ -65,6 +66,16 @@ def _begin(out: Path, cleanup: ExitStack) -> tuple[str, Path]:
     cleanup.callback(partial.unlink, missing_ok=True)
     numbers = (int(match[1]) for path in out.glob("*") if (match := record.FIELD_FILE.fullmatch(path.name)))
     return f"fields-{max(numbers, default=0) + 1}.vtkhdf", partial
+
+
+def require_ours(out: Path) -> None:
+    """Refuse a directory in which saving would overwrite another program's file."""
+    path = out / record.NAME
+    if os.path.isfile(path):
+        with path.open("rb") as file:
+            start = file.read(4096)
+        if start.strip() and record.FORMAT.encode() not in start.replace(b"\0", b""):
+            raise InputError(f"out: {path} is not a fehomog result; move it, or choose another directory")
 
 
 def _switch(out: Path, content: dict[str, Any], partial: Path) -> None:

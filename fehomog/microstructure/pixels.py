@@ -39,7 +39,7 @@ def read_npz(path: Path, key: str | None) -> Array:
 
 
 def read_hdf5(path: Path, key: str | None) -> Array:
-    import h5py
+    from fehomog.hdf5 import h5py
 
     with h5py.File(path, "r", locking=False) as store:
         names: list[str] = []

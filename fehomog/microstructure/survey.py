@@ -44,7 +44,6 @@ def survey(medium: Medium) -> Survey:
             breaks[axis] = np.flatnonzero((tiles != np.roll(tiles, 1, axis)).any(axis=others)) / count
     varies, unfitted = [len(found) > 0 for found in breaks], False
     if not medium.piecewise_constant:
-        _check_lattice(medium)
         for axis in range(dim):
             found, changes, oblique = _scan(medium, axis)
             known = np.append(breaks[axis], breaks[axis] + 1)
@@ -55,6 +54,7 @@ def survey(medium: Medium) -> Survey:
                 breaks[axis] = np.union1d(breaks[axis], found)
             varies[axis] |= changes
             unfitted |= oblique
+        _check_lattice(medium)
     return Survey(tuple(breaks), tuple(varies), unfitted)
 
 

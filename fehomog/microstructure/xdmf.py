@@ -92,7 +92,7 @@ def _array(path: Path, parent: Element) -> Array:
         if not (file := path.parent / name).is_file():
             raise InputError(f"its data are in {name}, which must lie beside it and is missing")
         if form == "HDF":
-            import h5py
+            from fehomog.hdf5 import h5py
 
             with h5py.File(file, "r", locking=False) as store:
                 _within(store[inner].size)

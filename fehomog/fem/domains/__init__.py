@@ -1,0 +1,1 @@
+"""Domains of Dirichlet problems, and the ever finer meshes of each."""

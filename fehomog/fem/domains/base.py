@@ -1,0 +1,84 @@
+"""What a domain of a Dirichlet problem is."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fehomog import checks
+from fehomog.checks import Array
+from fehomog.errors import InputError
+from fehomog.fem.ladder import Rung
+from fehomog.fem.mesh import Mesh
+from fehomog.fem.points import Located
+from fehomog.fem.settings import Settings
+from fehomog.microstructure.base import Meshed, Tiled
+from fehomog.microstructure.medium import Medium
+from fehomog.microstructure.survey import Survey
+
+DEFAULT_CELLS = 8  # per period, where the mesh cannot be fitted to the microstructure
+
+
+class Domain:
+    """A convex domain inside the box from `lower` to `upper`."""
+
+    lower: Array
+    upper: Array
+    given = False
+    """Whether it is the user's own mesh."""
+    slack = 1e-8
+    """How far, in cell widths, a point of the domain may lie outside its meshes."""
+
+    @property
+    def dim(self) -> int:
+        return len(self.lower)
+
+    @property
+    def diameter(self) -> float:
+        return float(np.linalg.norm(self.upper - self.lower))
+
+    def rungs(self, medium: Medium, found: Survey, eps: float | None, settings: Settings) -> Iterator[Rung]:
+        """Ever finer discretisations. If `settings.n` is set, the first is the one asked for."""
+        raise NotImplementedError
+
+    def fits(self, medium: Medium, found: Survey, eps: float | None, settings: Settings) -> bool:
+        """Whether the coefficients jump only between the cells of those meshes."""
+        return eps is None or not (
+            found.unfitted or isinstance(medium.cell, Meshed) or any(map(len, found.breaks))
+        )
+
+    def contains(self, x: Array) -> Array:
+        """Which points may be in the domain. The mesh decides about these."""
+        return np.ones(len(x), dtype=bool)
+
+    def replicated(self) -> "Domain":
+        """This domain, for solves on single ranks. Collective."""
+        return self
+
+    def locate(self, key: str, mesh: Mesh, x: Array) -> Located:
+        """Find points in a mesh of the domain, and refuse those that are outside it. Collective."""
+        located = Located(mesh, x, self.slack)
+        if not (inside := located.found & self.contains(x)).all():
+            raise InputError(f"{key}: the point {checks.point_text(x[~inside][0])} is outside the domain")
+        return located
+
+    def describe(self) -> Any:
+        """Plain data for records."""
+        raise NotImplementedError
+
+
+def cells_per_period(medium: Medium) -> int:
+    """The fewest cells per period that can show the microstructure at all."""
+    cell = medium.cell
+    return max(2, *cell.tiles(medium.dim).shape) if isinstance(cell, Tiled) and not cell.given else 2
+
+
+def require_resolved(medium: Medium, eps: float | None, n: int | None) -> None:
+    """Refuse a number of cells per period that is too small."""
+    if eps is not None and n is not None and n < (least := cells_per_period(medium)):
+        raise InputError(f"n: {n} cells per period is too coarse for eps; this cell needs at least {least}")
+
+
+def period_length(medium: Medium, eps: float) -> float:
+    """The longest period in the domain."""
+    return eps * float(np.linalg.norm(medium.cell.lattice(medium.dim), axis=1).max())

@@ -1,0 +1,155 @@
+"""Boxes, on grids or on copies of the cell's own mesh."""
+
+from collections.abc import Iterator
+from itertools import chain, count, islice
+from math import ceil, log, prod
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fehomog.checks import Array
+from fehomog.fem.domains.base import DEFAULT_CELLS, Domain, require_resolved
+from fehomog.fem.ladder import Rung, grid_rung, mesh_rung
+from fehomog.fem.mesh import Grid, Mesh, tiled_mesh
+from fehomog.fem.nodes import RATIO, divided, even_nodes, graded_nodes, graded_schedule, smooth_schedule
+from fehomog.fem.settings import Settings
+from fehomog.microstructure.base import Meshed, Tiled
+from fehomog.microstructure.medium import Medium
+from fehomog.microstructure.survey import Survey
+
+
+class Box(Domain):
+    """A box. Each rank makes only its own part of the meshes."""
+
+    def __init__(self, lower: Array, upper: Array) -> None:
+        self.lower, self.upper = lower, upper
+
+    def describe(self) -> Any:
+        return [self.lower.tolist(), self.upper.tolist()]
+
+    def fits(self, medium: Medium, found: Survey, eps: float | None, settings: Settings) -> bool:
+        if eps is None or found.unfitted:
+            return eps is None
+        if isinstance(medium.cell, Tiled):
+            return not medium.cell.given or (settings.n or np.inf) >= max(medium.cell.tiles(self.dim).shape)
+        return self._copies(medium, eps) is not None
+
+    def rungs(self, medium: Medium, found: Survey, eps: float | None, settings: Settings) -> Iterator[Rung]:
+        n, degree, cell = settings.n, settings.degree, medium.cell
+        require_resolved(medium, eps, n)
+        settings.admit_axis(n or 0)
+        if eps is None:
+            steps = ((degree or k, *rest) for k, *rest in graded_schedule(bool(degree)))
+            if n is not None:
+                return iter([self._grid([np.linspace(0, 1, n + 1)] * self.dim, degree or 1, settings)])
+            return (
+                self._grid([self._walls(layers, parts)] * self.dim, k, settings) for k, layers, parts in steps
+            )
+        if isinstance(cell, Meshed) and (copies := self._copies(medium, eps)) is not None:
+            return self._copied(cell, eps, *copies, settings)
+        return (
+            self._periodic(medium, found, eps, *step, settings)
+            for step in self._patterns(medium, found, eps, settings)
+        )
+
+    def _walls(self, layers: int, parts: int) -> Array:
+        """Nodes on [0, 1] that close in on the ends, where the corners of the box are."""
+        return graded_nodes(np.zeros(1), min(layers, 8), parts + 1)
+
+    def _grid(self, fractions: list[Array], degree: int, settings: Settings) -> Rung:
+        nodes = tuple(
+            np.interp(t, (0, 1), ends) for t, *ends in zip(fractions, self.lower, self.upper, strict=True)
+        )
+        return grid_rung(Grid(nodes, False, settings.simplices), degree)
+
+    def _patterns(
+        self, medium: Medium, found: Survey, eps: float, settings: Settings
+    ) -> Iterator[tuple[list[Array], int, int]]:
+        """For each rung: the nodes of one period, the degree, and the fewest cells across the box."""
+        fitted, degree = self.fits(medium, found, eps, settings), settings.degree
+        breaks = found.breaks if fitted or found.unfitted else [np.empty(0)] * self.dim
+        if settings.n is not None:
+            yield [even_nodes(b, settings.n) for b in breaks], degree or 1, 1
+        elif not fitted:
+            for step in count():
+                n = DEFAULT_CELLS * 2 ** (step if degree else max(0, step - 1))
+                yield [even_nodes(b, n) for b in breaks], degree or min(step + 1, 2), n
+        elif isinstance(medium.cell, Tiled) and medium.cell.given:
+            pixels = [
+                even_nodes(b, n) for b, n in zip(breaks, medium.cell.tiles(self.dim).shape, strict=True)
+            ]
+            for k, split in chain([] if degree else [(1, 1), (2, 1)], ((3, 2**step) for step in count())):
+                yield [divided(x, split) for x in pixels], degree or k, 4 * split
+        elif found.corners:
+            start = [] if degree else [(1, 0, 1), (2, 0, 1), (2, 1, 1), (3, 2, 1)]
+            for k, layers, parts in chain(
+                start, islice(graded_schedule(bool(degree)), 0 if degree else 3, None)
+            ):
+                axes = [
+                    graded_nodes(b, layers, parts) if len(b) else even_nodes(b, 4 * parts) for b in breaks
+                ]
+                yield axes, degree or k, 4 * parts
+        else:
+            for k, n in chain([] if degree else [(1, 4)], smooth_schedule(bool(degree))):
+                yield [even_nodes(b, n, every=True) for b in breaks], degree or k, 2 * n
+
+    def _periodic(
+        self,
+        medium: Medium,
+        found: Survey,
+        eps: float,
+        pattern: list[Array],
+        degree: int,
+        across: int,
+        settings: Settings,
+    ) -> Rung:
+        lattice = medium.cell.lattice(self.dim)
+        periods = eps * np.abs(lattice).max(axis=0)
+        sizes, axes = self.upper - self.lower, []
+        settings.admit_axis(
+            max(len(t) * size / period for t, size, period in zip(pattern, sizes, periods, strict=True))
+        )
+        for i, (t, period) in enumerate(zip(pattern, periods, strict=True)):
+            if not found.varies[i] and settings.n is None and isinstance(medium.cell, Tiled):
+                # Along a laminate, only the layers at the walls have the scale of eps.
+                axes.append(
+                    self._walls(degree + max(0, ceil(log(sizes[i] / period, 1 / RATIO)) - 1), across // 4)
+                )
+                continue
+            starts = np.arange(np.floor(self.lower[i] / period), np.ceil(self.upper[i] / period))
+            x = (period * (starts[:, None] + t[:-1]).ravel() - self.lower[i]) / sizes[i]
+            x = np.concatenate([[0.0], x[(x > 1e-10) & (x < 1 - 1e-10)], [1.0]])
+            axes.append(divided(x, np.ceil(across * np.diff(x) - 1e-6).clip(1).astype(int)))
+        return self._grid(axes, degree, settings)
+
+    def _copies(self, medium: Medium, eps: float) -> tuple[Array, Array] | None:
+        """If whole copies of the cell's mesh fill the box: the index of the first, and their numbers."""
+        cell = medium.cell
+        assert isinstance(cell, Meshed)
+        lattice, points = cell.lattice(self.dim), cell.periodic_mesh(self.dim, 0)[0].points
+        periods = np.diag(lattice)
+        if not np.allclose(lattice, np.diag(np.ptp(points, axis=0)), rtol=0, atol=1e-9 * periods.max()):
+            return None
+        ends = (np.array([self.lower, self.upper]) / eps - points.min(axis=0)) / periods
+        whole = np.rint(ends).astype(np.int64)
+        return (whole[0], whole[1] - whole[0]) if np.abs(ends - whole).max() < 1e-8 else None
+
+    def _copied(
+        self, cell: Meshed, eps: float, first: Array, counts: Array, settings: Settings
+    ) -> Iterator[Rung]:
+        def rung(level: int, degree: int) -> Rung:
+            def make(comm: MPI.Intracomm) -> Mesh:
+                return tiled_mesh(comm, *cell.periodic_mesh(self.dim, level), eps, first, counts)
+
+            return Rung(
+                make, mesh_rung(cell, self.dim, level, 1).cells * prod(counts.tolist()), self.dim, degree
+            )
+
+        if settings.n is not None:
+            side = mesh_rung(cell, self.dim, 0, 1).cells ** (1 / self.dim)
+            yield rung(max(0, ceil(log(settings.n / side, 2) - 0.25)), settings.degree or 1)
+        if not settings.degree:
+            yield rung(0, 1)
+        yield from (rung(level, settings.degree or 2) for level in count())

@@ -1,0 +1,50 @@
+"""The domain that a user names."""
+
+import os
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fehomog import checks
+from fehomog.errors import InputError
+from fehomog.fem.domains.base import Domain
+from fehomog.fem.domains.box import Box
+from fehomog.fem.domains.disc import Disc
+from fehomog.fem.domains.given import Given
+from fehomog.fem.gather import is_dolfinx, wrap
+from fehomog.fem.shared import on_data
+from fehomog.microstructure.meshdata import MeshData
+from fehomog.parallel import together
+
+
+def read_domain(domain: Any, dim: int | None, comm: MPI.Intracomm) -> Domain:
+    """The domain that the user named. `dim` is used where the domain does not fix it. Collective."""
+    if isinstance(domain, Domain):
+        return domain
+    if is_dolfinx(domain):
+        native = domain[0] if isinstance(domain, tuple) else domain
+        if comm.Compare(native.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise InputError("comm: differs from the communicator of the domain's mesh")
+        return Given(wrap("domain", native), "DOLFINx")
+    name = domain.strip().casefold() if isinstance(domain, str) else None
+    if name in ("disc", "disk", "ball"):
+        return Disc(dim or 2) if dim != 1 else Box(-np.ones(1), np.ones(1))
+    if name == "box":
+        return Box(np.zeros(dim or 2), np.ones(dim or 2))
+    if isinstance(domain, str | os.PathLike | MeshData):
+        from fehomog.microstructure.meshfile import read_mesh
+
+        if isinstance(domain, str) and not os.path.splitext(domain)[1]:
+            checks.choice("domain", domain, ("box", "disc"))
+        with together(comm):
+            data = domain if isinstance(domain, MeshData) else read_mesh(domain, phases=False, key="domain")
+        return Given(on_data(comm, data), data.digest())
+    corners = checks.numbers("domain", domain)
+    corners = corners.reshape(2, 1) if corners.shape == (2,) else corners
+    if corners.shape not in ((2, 1), (2, 2), (2, 3)) or (corners[0] >= corners[1]).any():
+        raise InputError(
+            'domain: expected "box", "disc", a mesh, or the lowest and the highest corner of a box'
+        )
+    return Box(*corners)
