@@ -30,5 +30,6 @@ done
 try from-wheel "${wheel}[binary]"
 
 "$python" -m venv from-git
-try from-git "fehomog[binary] @ git+file://$scratch/source"
+# Older pips refuse a URL that has no host.
+try from-git "fehomog[binary] @ git+file://localhost$scratch/source"
 echo "the wheel and the git URL both work"
