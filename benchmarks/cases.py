@@ -41,7 +41,9 @@ def _peak() -> float:
     return WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024.0)
 
 
-def timed(run: Callable[[], Figures], warm_up: Callable[[], object] | None = None, seconds: float = 4.0) -> Figures:
+def timed(
+    run: Callable[[], Figures], warm_up: Callable[[], object] | None = None, seconds: float = 4.0
+) -> Figures:
     """The median time of up to 25 runs that take about `seconds` together, and of at least one.
 
     `warm_up` is a small problem that triggers the same imports and compilation.
@@ -55,7 +57,12 @@ def timed(run: Callable[[], Figures], warm_up: Callable[[], object] | None = Non
         start = time.perf_counter()
         figures = run()
         times.append(WORLD.allreduce(time.perf_counter() - start, MPI.MAX))
-    return figures | {"seconds": statistics.median(times), "first": times[0], "peak": _peak(), "growth": _peak() - before}
+    return figures | {
+        "seconds": statistics.median(times),
+        "first": times[0],
+        "peak": _peak(),
+        "growth": _peak() - before,
+    }
 
 
 def _against_exact(value: float) -> Figures:
@@ -138,13 +145,20 @@ def poisson(n: int) -> Figures:
     def run(n: int = n) -> Figures:
         mesh = dolfinx.mesh.create_unit_square(WORLD, n, n, dolfinx.mesh.CellType.quadrilateral)
         V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
-        wall = dolfinx.fem.locate_dofs_geometrical(V, lambda x: (np.abs(x[:2] - 0.5) > 0.5 - 1e-12).any(axis=0))
+        wall = dolfinx.fem.locate_dofs_geometrical(
+            V, lambda x: (np.abs(x[:2] - 0.5) > 0.5 - 1e-12).any(axis=0)
+        )
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         problem = LinearProblem(
             ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
             v * ufl.dx,
             bcs=[dolfinx.fem.dirichletbc(0.0, wall, V)],
-            petsc_options={"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_error_if_not_converged": True},
+            petsc_options={
+                "ksp_type": "cg",
+                "pc_type": "gamg",
+                "ksp_rtol": 1e-8,
+                "ksp_error_if_not_converged": True,
+            },
             petsc_options_prefix="poisson_",
         )
         problem.solve()

@@ -166,7 +166,9 @@ def _digest(matrices: Array) -> str:
     """The last bits are left out, since sines differ in them between machines."""
     size = np.abs(matrices).max(axis=(1, 2), keepdims=True)
     shapes = (matrices / np.where(size > 0, size, 1)).round(13) + 0.0
-    return hashlib.sha256(shapes.tobytes() + " ".join(f"{x:.12e}" for x in size.ravel()).encode()).hexdigest()[:16]
+    return hashlib.sha256(
+        shapes.tobytes() + " ".join(f"{x:.12e}" for x in size.ravel()).encode()
+    ).hexdigest()[:16]
 
 
 def _failures(failed: list[Point], count: int) -> str:

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 import fehomog as fh
-from fehomog.io import store
 from fehomog.hdf5 import h5py
+from fehomog.io import store
 from fehomog.io.piecewise import Piecewise, subdivision
 
 DATA = Path(__file__).parent / "data"

@@ -11,7 +11,6 @@ import fehomog as fh
 from fehomog import checks
 from fehomog.cli import launched_as_root, text
 from fehomog.errors import InputError
-from fehomog.files import require_writable
 from fehomog.io.problemfile import METHOD, RESOLUTION, ProblemFile, constants
 from fehomog.microstructure.patterns import RandomTiles
 from fehomog.operators.base import Operator
@@ -35,7 +34,9 @@ def _start(arguments: Namespace) -> tuple[ProblemFile, Operator]:
         own_dim = arguments.command in ("dirichlet", "rates") and not isinstance(problem.domain(), str)
         F = problem.operator(None if own_dim else 2)
     if arguments.out is not None:
-        on_root(world, lambda: require_writable(Path(arguments.out)))
+        from fehomog.io.store import prepare
+
+        on_root(world, lambda: prepare(Path(arguments.out)))
     return problem, F
 
 

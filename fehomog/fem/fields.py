@@ -17,6 +17,7 @@ from fehomog.parallel import largest
 type Function = dolfinx.fem.Function
 
 _spaces: WeakKeyDictionary[Mesh, dict[Any, dolfinx.fem.FunctionSpace]] = WeakKeyDictionary()
+_blanks: WeakKeyDictionary[Mesh | Space, dict[Any, Any]] = WeakKeyDictionary()
 
 
 class Fields(Mapping[str, Function]):
@@ -47,9 +48,18 @@ class Fields(Mapping[str, Function]):
             self[name]
 
 
+def _function(owner: Mesh | Space, V: dolfinx.fem.FunctionSpace) -> Function:
+    """A zero Function. A new vector would take two MPI communicators; copies of one share its."""
+    blanks = _blanks.setdefault(owner, {})
+    if (element := V.ufl_element()) not in blanks:
+        blanks[element] = dolfinx.fem.Function(V).x._cpp_object
+    return dolfinx.fem.Function(V, dolfinx.la.Vector(type(blanks[element])(blanks[element])))
+
+
 def continuous(space: Space, vector: Array) -> Function:
     """The scalar Function of a vector."""
-    function = dolfinx.fem.Function(space.native)
+    function = _function(space, space.native)
+    function.owner = space  # kept alive, it is shared with later results
     function.x.array[:] = space.with_ghosts(vector)[:, 0]
     return function
 
@@ -61,7 +71,7 @@ def _discontinuous(mesh: Mesh, scalar: Any, values: Array) -> Function:
     known = _spaces.setdefault(mesh, {})
     if element not in known:
         known[element] = dolfinx.fem.functionspace(mesh.native, element)
-    function = dolfinx.fem.Function(known[element])
+    function = _function(mesh, known[element])
     function.x.array.reshape(-1, *shape)[known[element].dofmap.list[: mesh.count]] = values
     function.x.scatter_forward()
     return function

@@ -146,7 +146,9 @@ def data_mesh(comm: MPI.Intracomm, data: MeshData, vertices: Array | None = None
         vertices = np.unique(data.corners, return_inverse=True)[1].reshape(data.corners.shape)
     mine = _bisect(data.points[data.corners].mean(axis=1), comm.rank, comm.size)
     x = data.points[data.cells[mine]]
-    native, position = from_cells(comm, data.cell_type, data.order, vertices[mine], int(vertices.max()) + 1, x)
+    native, position = from_cells(
+        comm, data.cell_type, data.order, vertices[mine], int(vertices.max()) + 1, x
+    )
     return Mesh(native, phases=data.phases[mine][position] if torus else None)
 
 

@@ -39,7 +39,13 @@ class Settings:
     def describe(self) -> dict[str, Any]:
         """Plain data for records."""
         cell_type = "simplex" if self.simplices else "tensor"
-        return {"tol": self.tol, "n": self.n, "degree": self.degree, "cell_type": cell_type, "estimate": self.estimate}
+        return {
+            "tol": self.tol,
+            "n": self.n,
+            "degree": self.degree,
+            "cell_type": cell_type,
+            "estimate": self.estimate,
+        }
 
     def admit(self, dofs: int) -> None:
         """Refuse a fixed resolution that is past the limit, before its memory is taken."""

@@ -53,7 +53,9 @@ def _at_nodes(field: Piecewise, element: Any) -> Array:
 def to_mesh(cells: Cells, comm: Any) -> tuple[dolfinx.mesh.Mesh, Array]:
     """The mesh of all ranks' cells, and where each of its local cells is in `cells`. Collective."""
     geometry = cells.geometry
-    x = _at_nodes(geometry, coordinate_element(geometry.cell_type, geometry.degree, cells.dim)[0].basix_element)
+    x = _at_nodes(
+        geometry, coordinate_element(geometry.cell_type, geometry.degree, cells.dim)[0].basix_element
+    )
     count = int(largest(comm, cells.vertices)) + 1
     return from_cells(comm, geometry.cell_type, geometry.degree, cells.vertices, count, x)
 

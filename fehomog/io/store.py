@@ -56,8 +56,7 @@ def save(result: Result, directory: str | os.PathLike[str], extras: Mapping[str,
 
 def _begin(out: Path, cleanup: ExitStack) -> tuple[str, Path]:
     """Wait for other saves in `out`. Returns the name for the fields, and where to write them meanwhile."""
-    require_writable(out)
-    require_ours(out)
+    prepare(out)
     with suppress(OSError):  # some network file systems have no locks
         handle = os.open(out, os.O_RDONLY)
         cleanup.callback(os.close, handle)
@@ -68,8 +67,9 @@ def _begin(out: Path, cleanup: ExitStack) -> tuple[str, Path]:
     return f"fields-{max(numbers, default=0) + 1}.vtkhdf", partial
 
 
-def require_ours(out: Path) -> None:
-    """Refuse a directory in which saving would overwrite another program's file."""
+def prepare(out: Path) -> None:
+    """Make the directory. Refuse it if it cannot be written, or if its record is another program's file."""
+    require_writable(out)
     path = out / record.NAME
     if os.path.isfile(path):
         with path.open("rb") as file:
