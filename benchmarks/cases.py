@@ -51,7 +51,7 @@ def timed(
     if warm_up:
         warm_up()
     gc.collect()
-    before, times = _peak(), []
+    times: list[float] = []
     while not times or (sum(times) < seconds and len(times) < 25):
         WORLD.Barrier()
         start = time.perf_counter()
@@ -59,9 +59,7 @@ def timed(
         times.append(WORLD.allreduce(time.perf_counter() - start, MPI.MAX))
     return figures | {
         "seconds": statistics.median(times),
-        "first": times[0],
         "peak": _peak(),
-        "growth": _peak() - before,
     }
 
 
@@ -70,16 +68,16 @@ def _against_exact(value: float) -> Figures:
 
 
 def _work(result: Any) -> Figures:
-    keys = ("dofs", "newton_iterations", "linear_iterations", "error_estimate")
+    keys = ("dofs", "newton_iterations", "linear_iterations")
     return {key: getattr(result, key) for key in keys}
 
 
 def fem(tol: float) -> Figures:
     def run() -> Figures:
         cell = fh.solve_cell(BENCHMARK, IDENTITY, tol=tol)
-        return _work(cell) | _against_exact(cell.value)
+        return _work(cell) | _against_exact(cell.value) | {"estimate": cell.error_estimate / EXACT}
 
-    return timed(run, lambda: fh.solve_cell(BENCHMARK, IDENTITY, n=4), 2.0)
+    return timed(run, lambda: fh.solve_cell(BENCHMARK, IDENTITY, n=4), 3.0)
 
 
 def baseline(*sizes: int) -> Figures:
@@ -89,7 +87,7 @@ def baseline(*sizes: int) -> Figures:
         values = [howard(n, IDENTITY) for n in sizes]
         return _against_exact(values[0] if len(values) == 1 else aitken(values))
 
-    return timed(run, lambda: howard(8, IDENTITY))
+    return timed(run, lambda: howard(8, IDENTITY), 10.0 if max(sizes) > 128 else 1.0)
 
 
 def paper(method: str, n: int) -> Figures:
@@ -124,16 +122,19 @@ def blobs(n: int, dim: int) -> np.ndarray:
     return np.fft.ifftn(noise * np.exp(-sum(k**2 for k in waves) / 64)).real > 0
 
 
-def image(n: int, dim: int, estimate: bool) -> Figures:
+def image(n: int, dim: int, estimate: bool, *names: str) -> Figures:
     F, pixels = fh.Pucci(1, {0: 0, 1: 2}), blobs(n, dim)
 
     def run(pixels: np.ndarray = pixels) -> Figures:
         cell = fh.solve_cell(F, np.eye(dim), image=pixels, estimate=estimate)
-        if n > 512:  # on several ranks these are always made, so one rank must make them too
-            assert all((cell.corrector, cell.measure, cell.policy))
-        return _work(cell)
+        return _work(cell) | {"fields": [cell.fields[name].name for name in names]}
 
     return timed(run, lambda: run(np.resize(blobs(8, dim), (200, 4, 4)[:dim])))
+
+
+def fields(n: int) -> Figures:
+    """Several ranks always make these three Functions, so one rank must make them too."""
+    return image(n, 2, False, "corrector", "measure", "policy")
 
 
 def poisson(n: int) -> Figures:

@@ -202,7 +202,9 @@ def cell_result(answer: Answer, medium: Medium, comm: Any) -> CellResult:
         dofs=space.dofs,
         newton_iterations=solution.steps,
         linear_iterations=solution.linear_steps,
-        history=[{"dofs": s.space.dofs, "degree": s.space.degree, "value": s.dual} for s in answer.solutions],
+        history=[
+            {"dofs": s.space.dofs, "degree": s.space.degree, "value": s.value} for s in answer.solutions
+        ],
         converged=answer.reason is None,
         reason=answer.reason,
         warnings=answer.warnings + cordes_warning(margin),

@@ -67,11 +67,11 @@ class Homogenized(EffectiveOperator):
         # A fixed mesh without an estimate defines its own discrete operator, and that is what this is.
         error = max(answer.error or 0.0 for answer in answers)
         if len(solutions) > 1:
-            mean, (_, high) = mean_interval([solution.dual for solution in solutions])
+            mean, (_, high) = mean_interval([solution.value for solution in solutions])
             error += high - mean
         A, h = (
-            np.mean([s.measure.A for s in solutions], axis=0),
-            float(np.mean([s.measure.h for s in solutions])),
+            np.mean([s.plane[0] for s in solutions], axis=0),
+            float(np.mean([s.plane[1] for s in solutions])),
         )
         return Plane(Q, A, h, error), answers[0].warnings
 

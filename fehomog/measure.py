@@ -158,7 +158,7 @@ def _best_constant(medium: Medium, Q: Array) -> Array:
             if control.tobytes() not in tried:
                 _freeze(level, F, np.broadcast_to(control, (len(level.space.weights), len(control))))
                 solution = level.solve(Q, 1e-7)
-                tried[control.tobytes()] = solution.dual if solution.sound else -np.inf
+                tried[control.tobytes()] = solution.value if solution.sound else -np.inf
             return tried[control.tobytes()]
 
         optimal = level.solve(Q, 1e-6)

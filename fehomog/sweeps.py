@@ -228,8 +228,10 @@ def _solver(
             answer.solution,
             answer.warnings + cordes_warning(answer.level.policy.cordes_margin()),
         )
-        A, h = sign * solution.measure.A + 0.0, solution.measure.h
-        return Point(Q, solution.value, answer.error, A, h, answer.reason is None, answer.reason, warnings)
+        A, h = solution.plane
+        return Point(
+            Q, solution.value, answer.error, sign * A + 0.0, h, answer.reason is None, answer.reason, warnings
+        )
 
     with closing(CellSolver(medium, settings, MPI.COMM_SELF, lambda line: None, keep=True)) as solver:
         yield lambda: partial(by_elements, Continuation(solver))

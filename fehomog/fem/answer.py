@@ -8,11 +8,13 @@ from itertools import pairwise
 import numpy as np
 
 from fehomog.fem.estimate import remaining
-from fehomog.fem.level import MAX_NEGATIVE_MASS, Level, Solution
+from fehomog.fem.level import Level
+from fehomog.fem.solution import MAX_NEGATIVE_MASS, Solution
 
 SECOND_OPINION = (
     'For a second opinion try method = "fd" with scheme = "monotone", whose measure is never negative.'
 )
+_SECOND_ORDER = 10  # a bound on the constant in: error of the value = constant · residual²
 _ROUGH = 0.05  # a relative error that deserves a warning even if no tolerance was given
 
 
@@ -44,8 +46,7 @@ class Answer:
         if not solution.sound:
             return
         size = float(np.linalg.norm(solution.measure.A))
-        error = 2 * abs(solution.state.level - solution.dual) if solution.polished else 0.0
-        error += model_error + solution.noise + solution.rtol**2 * solution.scale
+        error = model_error + solution.noise + _SECOND_ORDER * solution.residual**2 * solution.scale
         if exact:
             self.error = error + solution.defect * solution.scale
             self.gradient_error = None if model_error else 1e-12 * size
@@ -60,11 +61,11 @@ class Answer:
 
         # Without corners the true error can be far below the product, and three rungs are evidence enough.
         product = last.product if corners or len(sound) == 2 else 0.0
-        error += bound(lambda a, b: abs(a.dual - b.dual), 1, solution.noise, product)
+        error += bound(lambda a, b: abs(a.value - b.value), 1, solution.noise, product)
         # Ā is less regular than F̄: its error need fall only like the defect.
         drift = bound(lambda a, b: float(np.linalg.norm(a.measure.A - b.measure.A)), 2 / 3, 1e-9 * size)
         self.error = float(error) if math.isfinite(error) else None
-        self.gradient_error = drift + solution.rtol * size if math.isfinite(drift) else None
+        self.gradient_error = drift + 2 * solution.residual * size if math.isfinite(drift) else None
 
     def meets(self, tol: float | None) -> bool:
         """Whether there is an error estimate, and it is within `tol` if that is given."""

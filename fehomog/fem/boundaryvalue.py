@@ -76,7 +76,8 @@ def solve_on(
         before = scheme.solver.iterations
         outcome = newton(scheme, np.zeros((space.dim, space.dim)), State(w, f), rtol, _floor(space, w))
         policy.check_elliptic()
-        defect = scheme.defect(outcome.state) / outcome.size if outcome.size > 0 else 0.0
+        size = outcome.residual.size
+        defect = scheme.defect(outcome.state) / size if size > 0 else 0.0
         linear = scheme.solver.iterations - before
     finally:
         scheme.close()

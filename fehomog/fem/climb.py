@@ -12,10 +12,11 @@ from fehomog.errors import InputError
 from fehomog.fem.answer import SECOND_OPINION, Answer
 from fehomog.fem.estimate import SAFETY
 from fehomog.fem.ladder import Ladder, Rung
-from fehomog.fem.level import Level, Solution
+from fehomog.fem.level import Level
 from fehomog.fem.scheme import State
 from fehomog.fem.settings import DEFAULT_BUDGET, DEFAULT_TOL, Progress, Settings
 from fehomog.fem.shared import space_on
+from fehomog.fem.solution import Solution
 from fehomog.microstructure.medium import Medium
 from fehomog.microstructure.survey import survey
 from fehomog.parallel import together
@@ -25,8 +26,8 @@ _WORK = 25  # GMRES steps per unknown of the budget, that one rung of a very ani
 _ROUND_OFF = "round-off allows no more; raise tol."
 _CHEAP = 60_000  # unknowns, up to which a rung is climbed for a better gradient or a sharper estimate
 
-type Guess = Callable[[int], tuple[State, Array] | None]
-"""A first guess for (w, c) and ζ on the rung with this index, if there is one."""
+type Guess = Callable[[int, Solution | None], tuple[State, Array] | None]
+"""A first guess for (w, c) and ζ on the rung with this index, given the solution on the one before."""
 
 
 class CellSolver:
@@ -39,7 +40,7 @@ class CellSolver:
         self._report, self._keep = report, keep
         with together(comm):
             self.survey = survey(medium)
-            self.ladder = Ladder(medium, self.survey, settings)
+            self.ladder = Ladder(medium, self.survey, settings, lean=keep)
             self._upcoming: Iterator[Rung] = iter(self.ladder)
             self._rungs = [next(self._upcoming)]
         self.tol = settings.tol or (None if self.ladder.fixed else DEFAULT_TOL)
@@ -72,20 +73,21 @@ class CellSolver:
         while self._levels:
             self._levels.popitem()[1].close()
 
-    def solve(self, Q: Array, guess: Guess = lambda index: None, polish: bool = True) -> Answer:
-        """F̄(Q). Without `polish`, only the dual value and the gradient are as accurate as they can be."""
+    def solve(self, Q: Array, guess: Guess = lambda index, coarse: None, polish: bool = True) -> Answer:
+        """F̄(Q). Without `polish`, the solves stop as soon as the value and Ā are good enough."""
         tight = max(1e-13, min(TIGHT, 1e-3 * (self.tol or 1.0)))
         final = 1e-13 if self.ladder.exact else tight if polish else 1e-2 * (self.tol or DEFAULT_TOL)
+        enough = 3e-3 if self.ladder.graded else 1e-2
         solutions: list[Solution] = []
         self._model_error = float(self.medium.operator.tighten(Q[None], self.comm)[0])
 
         def loose() -> float:
-            """Well below the next defect. The dual value is then accurate to far below the next error."""
-            return min(1e-3, max(tight, 0.01 * solutions[-1].defect)) if solutions else 1e-3
+            """Well below the next defect. The value is then accurate to far below the next error."""
+            return max(tight, min(enough, 0.05 * solutions[-1].defect)) if solutions else enough
 
         def add(rtol: float) -> None:
             index = len(solutions)
-            level, start = self.level(index), guess(index)
+            level, start = self.level(index), guess(index, solutions[-1] if index else None)
             solution = (
                 level.continue_from(solutions[-1], rtol, start)
                 if index
@@ -94,7 +96,7 @@ class CellSolver:
             solutions.append(solution)
             self._report(
                 f"{solution.space.dofs:,} unknowns at degree {solution.space.degree}:"
-                f" value {solution.dual:.10g} after {solution.steps} Newton steps"
+                f" value {solution.value:.10g} after {solution.steps} Newton steps"
             )
 
         if self.ladder.fixed or self.ladder.exact:
@@ -111,8 +113,7 @@ class CellSolver:
             add(loose() if self.ladder.graded else final)
             answer = self._candidate(solutions, polish)
             if answer is not None and self.ladder.graded and polish:
-                last = solutions[-1]
-                solutions[-1] = answer.level.solve(Q, tight, last.state, last.measure.zeta).after(last)
+                solutions[-1] = answer.level.polished(solutions[-1], 10 * tight)
                 answer = self._candidate(solutions, polish)
             if answer is not None:
                 return self._judged(answer, self._obstacle(solutions) or "")
@@ -163,7 +164,7 @@ class CellSolver:
                 f"the next mesh would have {following.dofs:,} unknowns, past the budget of {budget:,};"
                 f" raise max_dofs or tol{advice}."
             )
-        if len(recent) == 3 and self.tol < 1e-13 and np.ptp([s.dual for s in recent]) <= last.noise:
+        if len(recent) == 3 and self.tol < 1e-13 and np.ptp([s.value for s in recent]) <= last.noise:
             return _ROUND_OFF
         if last.failure and (last.space.dofs > _CHEAP or sum(bool(s.failure) for s in recent) == 3):
             return "the solver failed."

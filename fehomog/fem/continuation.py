@@ -7,8 +7,9 @@ import numpy as np
 from fehomog.checks import Array
 from fehomog.fem.answer import Answer
 from fehomog.fem.climb import CellSolver
-from fehomog.fem.level import Solution
 from fehomog.fem.scheme import State
+from fehomog.fem.solution import Solution
+from fehomog.fem.transfer import transfer
 
 _MEMORY = 3
 _SEARCH = 4096  # points that are put in order together
@@ -34,16 +35,29 @@ class Continuation:
     def __init__(self, solver: CellSolver) -> None:
         self._solver = solver
         self._recent: dict[int, deque[Solution]] = {}
+        self._guessed: tuple[State, Array] | None = None
 
     def solve(self, Q: Array) -> Answer:
-        """F̄(Q), with only the dual value and the gradient at their full accuracy."""
-        answer = self._solver.solve(Q, lambda index: self._guess(index, Q), polish=False)
+        """F̄(Q), without the polish that fields need."""
+        answer = self._solver.solve(Q, lambda index, coarse: self._corrected(index, Q, coarse), polish=False)
         if any(solution.failure for solution in answer.solutions) and self._recent:
             answer = self._solver.solve(Q, polish=False)
         for index, solution in enumerate(answer.solutions):
             if solution.sound:
                 self._recent.setdefault(index, deque(maxlen=_MEMORY)).append(solution)
         return answer
+
+    def _corrected(self, index: int, Q: Array, coarse: Solution | None) -> tuple[State, Array] | None:
+        """The extrapolation, corrected by how far it was off on the rung before."""
+        before, guess = self._guessed, self._guess(index, Q)
+        self._guessed = guess
+        if guess is None or before is None or coarse is None or not coarse.sound:
+            return guess
+        missed = np.hstack([coarse.state.w - before[0].w, coarse.measure.zeta - before[1]])
+        if (moved := transfer(coarse.space, self._solver.level(index).space, missed)) is None:
+            return guess
+        w, zeta = np.hsplit(moved, 2)
+        return State(guess[0].w + w, guess[0].level + coarse.value - before[0].level), guess[1] + zeta
 
     def _guess(self, index: int, Q: Array) -> tuple[State, Array] | None:
         if index not in self._recent:
@@ -59,5 +73,5 @@ class Continuation:
         for weight, solution in zip(weights, older, strict=True):
             w = w + weight * (solution.state.w - last.state.w)
             zeta = zeta + weight * (solution.measure.zeta - last.measure.zeta)
-        level = float(np.vdot(last.measure.A, Q) + last.measure.h)
+        level = last.value + float(np.vdot(last.measure.A, Q - last.Q))
         return State(w, level), zeta

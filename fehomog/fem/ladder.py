@@ -15,7 +15,7 @@ from fehomog.errors import InputError
 from fehomog.fem.element import TENSOR_CELLS
 from fehomog.fem.mesh import Grid, Mesh
 from fehomog.fem.nodes import divided, even_nodes, graded_nodes, graded_schedule, smooth_schedule
-from fehomog.fem.settings import Settings
+from fehomog.fem.settings import DEFAULT_TOL, Settings
 from fehomog.fem.shared import on_data, on_grid
 from fehomog.microstructure.base import Meshed, Tiled
 from fehomog.microstructure.medium import Medium
@@ -59,13 +59,16 @@ def mesh_rung(cell: Meshed, dim: int, level: int, degree: int) -> Rung:
 class Ladder:
     """The rungs for a medium.
 
+    A `lean` ladder is for many solves, most of which are easier than the hardest.
+
     Attributes:
         fixed: The first rung is the answer, and the second serves only to estimate its error.
         exact: The first rung has no discretisation error.
         graded: The error is that of corners, and falls steadily.
     """
 
-    def __init__(self, medium: Medium, found: Survey, settings: Settings) -> None:
+    def __init__(self, medium: Medium, found: Survey, settings: Settings, lean: bool = False) -> None:
+        self._pace = (settings.tol or DEFAULT_TOL) * (3 if lean else 1)
         self._medium, self._found, self._settings = medium, found, settings
         cell = medium.cell
         self.fixed = settings.n is not None or (cell.given and settings.tol is None)
@@ -84,8 +87,12 @@ class Ladder:
             self._rungs = lambda: iter([self._grid([even_nodes(b, 1) for b in found.breaks], 1)])
         elif found.unfitted or not found.corners:
             self._rungs = self._even
-        elif next(islice(self._graded(), 2, None)).dofs <= settings.budget:
-            self._rungs, self.graded = self._graded, True
+        elif (third := next(self._graded(2)).dofs) <= settings.budget:
+            # Most solves need the fourth rung. Where that is cheap, the first only takes time.
+            self._rungs, self.graded = (
+                partial(self._graded, int(third < 20_000 and not settings.degree)),
+                True,
+            )
         else:  # too many corners to grade them all
             self._rungs = self._plain
 
@@ -136,13 +143,14 @@ class Ladder:
                 [even_nodes(breaks, n if varies else 1, every=True) for breaks, varies in axes], degree
             )
 
-    def _graded(self) -> Iterator[Rung]:
-        found, schedule = self._found, graded_schedule(bool(self._settings.degree))
-        for degree, layers, parts in schedule:
+    def _graded(self, start: int) -> Iterator[Rung]:
+        found, settings = self._found, self._settings
+        schedule = graded_schedule(bool(settings.degree), self._pace)
+        for degree, layers, parts in islice(schedule, start, None):
             axes = [
                 graded_nodes(breaks, layers, parts)
                 if len(breaks)
-                else even_nodes(breaks, 3 * parts if varies else 1)
+                else even_nodes(breaks, degree + 3 * parts if varies else 1)
                 for breaks, varies in zip(found.breaks, found.varies, strict=True)
             ]
             yield self._grid(axes, degree)

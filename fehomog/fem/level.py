@@ -1,79 +1,23 @@
 """The cell problem on one rung of the ladder."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
 
 from fehomog.checks import Array
-from fehomog.fem.newton import newton
+from fehomog.fem.newton import Outcome, newton
 from fehomog.fem.petsc import Options
 from fehomog.fem.quadrature import cell_means, quadrature_errors
 from fehomog.fem.scheme import Measure, Policy, Scheme, State
+from fehomog.fem.solution import Solution
 from fehomog.fem.space import Space
 from fehomog.fem.transfer import transfer
 from fehomog.microstructure.medium import Medium
 from fehomog.operators.base import Values
 from fehomog.operators.matrices import trace
 from fehomog.parallel import together, total
-
-MAX_NEGATIVE_MASS = 0.05
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The discrete corrector and invariant measure at one Q."""
-
-    space: Space
-    Q: Array
-    state: State
-    measure: Measure
-    defect: float  # relative to the size of the Hessian
-    hessian_size: float
-    rtol: float
-    steps: int
-    linear_steps: int
-    failure: str | None
-    change: float = 0.0
-    """Of the measure from the rung before: ‖Dζ - Dζ_before‖, relative to ‖1‖."""
-    product: float = 0.0
-    """A bound on the change of the value from the rung before: its defect times the change of Dζ."""
-
-    @property
-    def sound(self) -> bool:
-        """Whether the solves converged, to something like a probability measure."""
-        return not self.failure and self.measure.negative_mass <= MAX_NEGATIVE_MASS
-
-    @property
-    def dual(self) -> float:
-        """Ā:Q + h̄. Its error is the product of what the primal and the adjoint solve have left."""
-        return float(np.vdot(self.measure.A, self.Q) + self.measure.h)
-
-    @property
-    def polished(self) -> bool:
-        """Whether c itself is accurate, and not only the dual value."""
-        return self.rtol < 1e-9
-
-    @property
-    def value(self) -> float:
-        """The best value at hand."""
-        return float(self.state.level) if self.polished else self.dual
-
-    def after(self, first: "Solution") -> "Solution":
-        """This solution, with the work on the `first` one that it continued."""
-        steps, linear = self.steps + first.steps, self.linear_steps + first.linear_steps
-        return replace(self, steps=steps, linear_steps=linear, change=first.change, product=first.product)
-
-    @property
-    def scale(self) -> float:
-        """|Ā||Q| + |h̄|, which tolerances are relative to."""
-        return float(np.linalg.norm(self.measure.A) * np.linalg.norm(self.Q) + abs(self.measure.h))
-
-    @property
-    def noise(self) -> float:
-        """The round-off in the value."""
-        return 2e-14 * (self.scale + self.measure.h_size)
 
 
 def cell_phases(medium: Medium, space: Space) -> Array:
@@ -99,6 +43,7 @@ class Level:
         self.phases = cell_phases(medium, space)
         self.policy = Policy(space, medium.operator, sample_fitted(medium, space, self.phases))
         self.scheme = Scheme(self.policy, True, None, options)
+        self._outcome: Outcome
 
     def continue_from(self, coarse: Solution, rtol: float, guess: tuple[State, Array] | None) -> Solution:
         """Solve at the Q of the rung before, starting from `guess`, or else from that rung's solution."""
@@ -132,17 +77,58 @@ class Level:
 
     def solve(self, Q: Array, rtol: float, state: State | None = None, zeta: Array | None = None) -> Solution:
         """Solve the primal and the adjoint problem to the relative residual `rtol`."""
-        scheme = self.scheme
-        before = scheme.solver.iterations
-        outcome = newton(scheme, Q, self._cold(Q) if state is None else state, rtol)
+        before = self.scheme.solver.iterations
+        self._outcome = outcome = newton(self.scheme, Q, self._cold(Q) if state is None else state, rtol)
         self.policy.check_elliptic()
-        measure = scheme.measure(np.inf if outcome.failure else rtol, zeta)
-        failure = outcome.failure or (measure.failure and f"for the invariant measure, {measure.failure}")
-        defect = scheme.defect(outcome.state) / outcome.size if outcome.size > 0 else 0.0
-        linear = scheme.solver.iterations - before
+        size = outcome.residual.size
+        defect = self.scheme.defect(outcome.state) / size if size > 0 else 0.0
+        measure, value, residual, failure = self._adjoint(rtol, zeta)
+        linear = self.scheme.solver.iterations - before
         return Solution(
-            self.space, Q, outcome.state, measure, defect, outcome.size, rtol, outcome.steps, linear, failure
+            self.space,
+            Q,
+            outcome.state,
+            measure,
+            value,
+            residual,
+            defect,
+            size,
+            outcome.steps,
+            linear,
+            failure,
         )
+
+    def polished(self, last: Solution, rtol: float) -> Solution:
+        """The `last` solution on this level, with its measure solved to `rtol`, so that primal equals dual.
+
+        An exact preconditioner makes the iterates the same on any number of ranks. With another, the
+        primal problem has to be solved as tightly for the answers to agree.
+        """
+        before, steps, start = self.scheme.solver.iterations, last.steps, last
+        if not self.scheme.reproducible:
+            start = self.solve(last.Q, rtol, last.state, last.measure.zeta)
+            steps += start.steps
+        measure, value, residual, failure = self._adjoint(rtol, start.measure.zeta)
+        linear = last.linear_steps + self.scheme.solver.iterations - before
+        return replace(
+            last,
+            state=start.state,
+            measure=measure,
+            value=value,
+            residual=residual,
+            steps=steps,
+            linear_steps=linear,
+            failure=failure,
+        )
+
+    def _adjoint(self, rtol: float, zeta: Array | None) -> tuple[Measure, float, float, str | None]:
+        """For the last Newton iterate: the measure, the value, the residual, and what failed."""
+        outcome, primal = self._outcome, self._outcome.residual
+        measure = self.scheme.measure(np.inf if outcome.failure else rtol, zeta)
+        failure = outcome.failure or (measure.failure and f"for the invariant measure, {measure.failure}")
+        correction = primal.shift - total(self.comm, np.vdot(primal.vector, measure.zeta)) / measure.mass
+        residual = max(measure.residual, primal.norm / primal.size if primal.norm > primal.noise else 0.0)
+        return measure, float(outcome.state.level + (0.0 if failure else correction)), residual, failure
 
     def quadrature_error(self, solution: Solution, rough: bool) -> float:
         """What quadrature adds to the error of the value, with the Hessian and ζ frozen on each cell.

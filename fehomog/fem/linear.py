@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fehomog.checks import Array
+from fehomog.fem.diagonal import DiagonalLaplacian
 from fehomog.fem.laplacian import Laplacian
 from fehomog.fem.petsc import Options, configured, constrain, direct, project
 from fehomog.fem.space import Space
@@ -38,6 +39,7 @@ class Krylov:
         self._ksp.getPC().setType("none")
         self._ksp.setType("gmres")
         self.iterations = 0
+        self.residual = np.inf  # as the last solve saw it
 
     def solve(self, action: Callable[[Array], Array], left: Array, rtol: float) -> tuple[Array, str | None]:
         """Solve action(x) = r, given `left(r)`. Returns x, and why it failed if it did."""
@@ -51,6 +53,7 @@ class Krylov:
         finally:
             self._shell.action = None
         self.iterations += self._ksp.getIterationNumber()
+        self.residual = self._ksp.getResidualNorm()
         return laplacian.right(self._x.array_r), _failure(self._ksp)
 
     def close(self) -> None:
@@ -79,11 +82,18 @@ class JacobianSolver:
         self._krylov = Krylov(space, laplacian, options)
         self._assemble = any(key.startswith("pc_") for key in options) or options.get("ksp_type") == "preonly"
         self._assembler: Any = None
+        self._energy = isinstance(laplacian, DiagonalLaplacian)
 
     @property
     def iterations(self) -> int:
         """GMRES steps so far."""
         return self._krylov.iterations
+
+    @property
+    def known_residual(self) -> float | None:
+        """The last solve's residual in the dual norm of H¹, if that is the norm that GMRES worked in."""
+        trusted = self._energy and not self._assemble and not self._options
+        return self._krylov.residual if trusted else None
 
     def solve(
         self,

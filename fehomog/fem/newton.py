@@ -17,8 +17,7 @@ class Outcome:
     """Where Newton's method ended. The scheme's policy is the one at `state`."""
 
     state: State
-    residual: float
-    size: float  # of ‖D²u‖
+    residual: Residual
     history: list[float]
     failure: str | None
 
@@ -55,7 +54,7 @@ def newton(scheme: Scheme, Q: Array, state: State, rtol: float, floor: float = 0
         history.append(residual.norm)
     if failure and np.isfinite(residual.norm):
         failure += f", with a relative residual of {residual.norm / max(residual.size, 1e-300):.1e}"
-    return Outcome(state, residual.norm, residual.size, history, failure)
+    return Outcome(state, residual, history, failure)
 
 
 def _search(

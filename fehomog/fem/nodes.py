@@ -1,6 +1,7 @@
 """Nodes along one axis of a grid, and the schedules by which they and the degree are refined."""
 
 from collections.abc import Iterator
+from functools import cache
 from itertools import count, pairwise
 from math import log
 
@@ -12,17 +13,20 @@ RATIO = 0.25  # of one layer to the next, toward a corner
 _SMALLEST = 1e-11  # cell, relative to the period
 
 
-def graded_schedule(one_degree: bool) -> Iterator[tuple[int, int, int]]:
+def graded_schedule(one_degree: bool, tol: float = 1e-4) -> Iterator[tuple[int, int, int]]:
     """Degree, layers at each corner, and cells in the outermost layer.
 
     The rest of the cell is kept a little ahead of the corners. Their error then dominates, keeps its
-    sign, and falls steadily, which is what makes it measurable.
+    sign, and falls steadily, which is what makes it measurable. A loose tolerance does without that
+    margin, and a tight one without a rung that would not meet it.
     """
     if one_degree:
         yield from ((2, 1 + step, 2 ** (1 + step)) for step in count())
-    yield from ((1, 1, 2), (2, 1, 2), (3, 2, 2), (4, 3, 2), (4, 4, 3), (4, 6, 5), (5, 7, 7))
+    parts = 1 if tol > 1e-4 else 2
+    yield from ((1, 1, 1), (2, 1, 1), (3, 2, parts), (4, 3, parts))
+    yield from [(4, 4, 3), (5, 6, 3)] if tol > 1e-5 else [(5, 5, 3)]
     for step in count():
-        yield 5, 9 + 2 * step, round(10 * 1.4**step)
+        yield 5, 7 + 2 * step, round(5 * 1.5**step)
 
 
 def smooth_schedule(one_degree: bool) -> Iterator[tuple[int, int]]:
@@ -51,19 +55,21 @@ def graded_nodes(breaks: Array, layers: int, parts: int) -> Array:
     """Nodes on [0, 1] that close in geometrically on each of the `breaks`, from both sides."""
     ends = np.append(breaks, breaks[0] + 1)
     shortest = max(np.diff(ends).min(), 1 / 64 / len(breaks))
-    nodes = [np.zeros(1)]
+    nodes = []
     for start, stop in pairwise(ends):
         half = (stop - start) / 2
         depth = layers + max(0, round(log(2 * half / shortest, 1 / RATIO)))
         depth = max(0, min(depth, int(log(_SMALLEST / half, RATIO))))
-        cuts = np.maximum(1, np.round(parts * 0.6 ** np.arange(depth, -1, -1))).astype(int)
-        offsets = divided(half * np.append(0, RATIO ** np.arange(depth, -1, -1)), cuts)
+        offsets = half * _layers(depth, parts)
         nodes += [start + offsets[:-1], stop - offsets[1:]]
-    return np.append(np.unique(np.concatenate(nodes) % 1), 1.0) if breaks[0] == 0 else _rotated(nodes)
+    x = np.sort(np.concatenate(nodes) % 1)
+    # The cell's own face is a node, and takes the place of any that is close to it.
+    close = 1e-3 * (x[0] + 1 - x[-1])
+    return np.concatenate([[0.0], x[(x > close) & (x < 1 - close)], [1.0]])
 
 
-def _rotated(nodes: list[Array]) -> Array:
-    """The cell's own face is no break here, so it takes the place of any node that is close to it."""
-    x = np.unique(np.concatenate(nodes[1:]) % 1)
-    gap = x[0] + 1 - x[-1]
-    return np.concatenate([[0.0], x[(x > 1e-3 * gap) & (x < 1 - 1e-3 * gap)], [1.0]])
+@cache
+def _layers(depth: int, parts: int) -> Array:
+    """Nodes on [0, 1] that close in on 0. Inner layers matter less, and are cut into fewer cells."""
+    powers = np.arange(depth, -1, -1)
+    return divided(np.append(0, RATIO**powers), np.round(parts * 0.6**powers).clip(1).astype(int))

@@ -51,6 +51,7 @@ class Measure:
     h: float
     h_size: float  # ∫|hρ|
     negative_mass: float
+    residual: float  # of the adjoint problem, relative
     failure: str | None
 
 
@@ -136,6 +137,7 @@ class Scheme:
         self.policy, self.space, self.torus = policy, policy.space, torus
         self.laplacian = make_laplacian(self.space, free, options[1])
         self.solver = JacobianSolver(self.space, self.laplacian, free, options[0])
+        self.reproducible = self.laplacian.exact and not options[0]
 
     def residual(self, Q: Array, state: State) -> Residual:
         """Improve the policy at `state`, and return the residual there.
@@ -193,8 +195,11 @@ class Scheme:
             norm = self.laplacian.norm(vector, left)
             if norm <= target or failure:
                 break
-            step, failure = self.solver.solve(policy.B, vector, left, 0.5 * target / norm, transpose=True)
+            step, failure = self.solver.solve(policy.B, vector, left, 0.8 * target / norm, transpose=True)
             zeta = zeta - step
+            if not failure and (known := self.solver.known_residual) is not None and known <= target:
+                norm = known
+                break
         if not failure and not norm <= max(target, 1e-8 * np.sqrt(space.volume)):
             failure = f"its residual stalled at {norm:.1e}"
 
@@ -205,7 +210,9 @@ class Scheme:
         h_bar, h_size, negative = (sums[1:] / sums[0]).tolist()
         if sums[0] < 0:  # the signs are the other way round
             negative = 1 - negative
-        return Measure(zeta, float(sums[0]), A, h_bar, abs(h_size), abs(negative), failure)
+        return Measure(
+            zeta, float(sums[0]), A, h_bar, abs(h_size), abs(negative), norm / np.sqrt(space.volume), failure
+        )
 
     def close(self) -> None:
         """Free PETSc's objects. Collective."""

@@ -64,6 +64,7 @@ class Slabs:
         self.grid, self.degree = space.mesh.grid, space.degree
         self.shape = self.grid.node_counts(space.degree)
         self.local_shape = (len(share(self.shape[0], comm.rank, comm.size)), *self.shape[1:])
+        self._from: WeakKeyDictionary[Slabs, list[Array]] = WeakKeyDictionary()
         index = space.grid_index
         starts = np.array([share(self.shape[0], r, comm.size).start for r in range(comm.size)])
         starts *= prod(self.shape[1:])
@@ -99,7 +100,9 @@ class Slabs:
 
     def interpolate(self, coarse: "Slabs", vector: Array) -> Array:
         """A vector on another grid of the same box, interpolated to this one."""
-        matrices = [_interpolation(coarse, self, axis) for axis in range(len(self.shape))]
+        if coarse not in self._from:
+            self._from[coarse] = [_interpolation(coarse, self, axis) for axis in range(len(self.shape))]
+        matrices = self._from[coarse]
         columns = []
         for values in vector.T:
             slab = coarse.collect(values)

@@ -181,4 +181,4 @@ class Space:
 
 
 def _address(array: Array | None) -> int | None:
-    return None if array is None else array.__array_interface__["data"][0]
+    return None if array is None else array.ctypes.data
