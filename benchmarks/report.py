@@ -44,7 +44,8 @@ def _cost(figures: Mapping[str, Any]) -> str:
 def _hardware() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return f"{model[1] if model else platform.processor()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    name = model[1] if model else platform.processor()
+    return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}"
 
 
 def write_report(rows: Sequence[Row], curves: Curves, path: Path) -> str:

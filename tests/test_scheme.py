@@ -68,6 +68,8 @@ def test_kernels_apply_the_ufl_form(dim, degree, simplices):
         (3, 2, UNEVEN, 1e-12),
         (2, 1, np.linspace(0, 1, 202), 1e-12),
         (2, 1, np.linspace(0, 1, 201), 1e-12),
+        (2, 3, np.linspace(0, 1, 52), 1e-10),
+        (2, 2, np.linspace(0, 1, 81), 1e-10),
         (2, 3, graded_nodes(np.array([0, 0.5]), 14, 1), 1e-3),
     ],
 )

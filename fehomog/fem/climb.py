@@ -143,7 +143,7 @@ class CellSolver:
         assert self.tol
         linear, solution = self.medium.operator.is_linear, answer.solution
         error = math.inf if answer.gradient_error is None else answer.gradient_error
-        if error > (self.tol if linear else self.tol ** (2 / 3)) * np.linalg.norm(solution.measure.A):
+        if error > (self.tol if linear else math.sqrt(self.tol)) * np.linalg.norm(solution.measure.A):
             return True
         if not fields or self.survey.corners or self.survey.unfitted:
             return False

@@ -4,80 +4,37 @@ It is a sum of tensor products of 1D stiffness and mass matrices, so their gener
 V diagonalise it: L⁻¹ = S Sᵀ with S = V Λ^(-1/2).
 """
 
-from functools import cache, reduce
+from functools import reduce
 from math import prod
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from fehomog.checks import Array
-from fehomog.fem.element import element
-from fehomog.fem.slabs import along, slabs_of, turn
+from fehomog.fem.axes import Dense, Fourier, is_fourier
+from fehomog.fem.slabs import slabs_of, turn
 from fehomog.fem.space import Space
-from fehomog.parallel import share, total
+from fehomog.parallel import share, spread, total
 
 _DENSE_LIMIT = 3000  # nodes along an axis, past which the eigenproblem costs more than multigrid
-_FOURIER_FROM = 200  # nodes along an axis, from which the FFT beats a matrix product
+
+type _Key = tuple[bytes, str]
+"""An axis: its nodes, and its ends."""
+
+_known: WeakKeyDictionary[Space, dict[_Key, Dense | Fourier]] = WeakKeyDictionary()
 
 
-class _Dense:
-    """The eigenvectors of one axis, whose `ends` are periodic, free or fixed."""
-
-    def __init__(self, nodes: Array, degree: int, ends: str) -> None:
-        basis, widths = element("interval", degree), np.diff(nodes)
-        count = len(widths) * degree + (ends != "periodic")
-        dofs = (degree * np.arange(len(widths))[:, None] + basis.offsets[:, 0]) % count
-        places = (dofs[:, :, None] * count + dofs[:, None, :]).ravel()
-        inner = slice(1, -1) if ends == "fixed" else slice(None)
-
-        def matrix(table: Array, factors: Array) -> Array:
-            entries = np.multiply.outer(factors, (table.T * basis.weights) @ table)
-            return np.bincount(places, entries.ravel(), count**2).reshape(count, count)[inner, inner]
-
-        K, M = matrix(basis.gradients[..., 0], 1 / widths), matrix(basis.values, widths)
-        # On a graded axis the eigenvalues span more than 1e16. A shift to their geometric mean keeps
-        # half the digits at both ends of the spectrum.
-        shift = degree**2 / (widths.min() * widths.sum())
-        whiten = np.linalg.inv(np.linalg.cholesky(K + shift * M))
-        V = whiten.T @ np.linalg.eigh(whiten @ M @ whiten.T)[1][:, ::-1]
-        V /= np.sqrt((V * (M @ V)).sum(axis=0))
-        self._V, self.eigenvalues = np.zeros((count, count)), np.full(count, np.inf)
-        self._V[inner, inner], self.eigenvalues[inner] = V, (V * (K @ V)).sum(axis=0)
-        if ends != "fixed":
-            self.eigenvalues[0] = 0.0
-        self.before = self.after = np.ones(count)
-
-    def forward(self, values: Array, axis: int) -> Array:
-        return along(self._V.T, values, axis)
-
-    def backward(self, values: Array, axis: int) -> Array:
-        return along(self._V, values, axis)
-
-
-class _Fourier:
-    """The same for a uniform, periodic axis at degree 1, where the eigenvectors are sines and cosines."""
-
-    def __init__(self, nodes: Array) -> None:
-        from scipy import fftpack  # unlike scipy.fft, it maps n real numbers to n real numbers
-
-        self._fft = fftpack
-        count, width = len(nodes) - 1, nodes[1] - nodes[0]
-        wave = (np.arange(count) + 1) // 2
-        cosine = np.cos(2 * np.pi * wave / count)
-        mass = width * (2 + cosine) / 3
-        self.eigenvalues = (2 - 2 * cosine) / (width * mass)
-        norm = np.where((wave == 0) | (2 * wave == count), count, count / 2)
-        self.after, self.before = 1 / np.sqrt(norm * mass), np.sqrt(norm / mass)
-
-    def forward(self, values: Array, axis: int) -> Array:
-        return self._fft.rfft(values, axis=axis, overwrite_x=True) if values.size else values
-
-    def backward(self, values: Array, axis: int) -> Array:
-        return self._fft.irfft(values, axis=axis, overwrite_x=True) if values.size else values
-
-
-def _is_fourier(nodes: Array, degree: int, periodic: bool) -> bool:
-    widths = np.diff(nodes)
-    return periodic and degree == 1 and len(widths) >= _FOURIER_FROM and np.ptp(widths) < 1e-9 * widths[0]
+def _bases(space: Space, keys: list[_Key]) -> dict[_Key, Dense | Fourier]:
+    """The eigenvectors of these axes. The ranks share the work, and later solvers on the space the result."""
+    known, missing = _known.setdefault(space, {}), []
+    for key in dict.fromkeys(keys):
+        if is_fourier(np.frombuffer(key[0]), space.degree, key[1] == "periodic"):
+            known[key] = Fourier(np.frombuffer(key[0]))
+        elif key not in known:
+            missing.append(key)
+    found = spread(space.comm, lambda key: Dense(np.frombuffer(key[0]), space.degree, key[1]), missing)
+    known |= dict(zip(missing, found, strict=True))
+    return known
 
 
 def diagonalisable(space: Space) -> bool:
@@ -89,7 +46,7 @@ def diagonalisable(space: Space) -> bool:
     if space.comm.size > min(counts[:2]) and space.dofs > 10**6:
         return False
     axes = zip(grid.nodes, counts, strict=True)
-    return all(n <= _DENSE_LIMIT or _is_fourier(x, space.degree, grid.periodic) for x, n in axes)
+    return all(n <= _DENSE_LIMIT or is_fourier(x, space.degree, grid.periodic) for x, n in axes)
 
 
 class DiagonalLaplacian:
@@ -101,40 +58,33 @@ class DiagonalLaplacian:
     exact = True
 
     def __init__(self, space: Space, scalar: bool) -> None:
-        self.slabs = slabs_of(space)
+        self.slabs, self._owned = slabs_of(space), space.owned
         self._comm, grid = space.comm, self.slabs.grid
-
-        @cache
-        def basis(nodes: bytes, ends: str) -> _Dense | _Fourier:
-            x = np.frombuffer(nodes)
-            return (
-                _Fourier(x) if _is_fourier(x, space.degree, grid.periodic) else _Dense(x, space.degree, ends)
-            )
-
         columns = share(self.slabs.shape[1], self._comm.rank, self._comm.size)
         self._shape = (self.slabs.shape[0], len(columns), *self.slabs.shape[2:])
+
+        def ends(component: int, axis: int) -> str:
+            return "periodic" if grid.periodic else "free" if component == axis and not scalar else "fixed"
+
+        keys = [
+            tuple((x.tobytes(), ends(component, axis)) for axis, x in enumerate(grid.nodes))
+            for component in range(1 if scalar else space.dim)
+        ]
+        bases = _bases(space, [key for component in keys for key in component])
 
         def outer(combine: np.ufunc, factors: list[Array]) -> Array:
             return reduce(combine.outer, [factors[0], factors[1][columns], *factors[2:]])
 
-        @cache
-        def component(normal: int | None) -> tuple[list[_Dense | _Fourier], Array, Array]:
-            ends = [
-                "periodic" if grid.periodic else "free" if i == normal else "fixed" for i in range(space.dim)
-            ]
-            axes = [basis(x.tobytes(), end) for x, end in zip(grid.nodes, ends, strict=True)]
+        def component(axes: list[Dense | Fourier]) -> tuple[list[Dense | Fourier], Array, Array]:
             eigenvalues = outer(np.add, [axis.eigenvalues for axis in axes])
-            root = np.sqrt(np.where(eigenvalues > 0, eigenvalues, np.inf))
-            if all(isinstance(axis, _Dense) for axis in axes):
-                return axes, (scale := 1 / root), scale
-            after, before = (
-                outer(np.multiply, [getattr(a, end) for a in axes]) for end in ("after", "before")
-            )
-            return axes, after / root, before / root
+            scale = 1 / np.sqrt(np.where(eigenvalues > 0, eigenvalues, np.inf))
+            if all(isinstance(axis, Dense) for axis in axes):
+                return axes, scale, scale
+            after, before = [axis.after for axis in axes], [axis.before for axis in axes]
+            return axes, outer(np.multiply, after) * scale, outer(np.multiply, before) * scale
 
-        self._components = [
-            component(None if scalar or grid.periodic else i) for i in range(1 if scalar else space.dim)
-        ]
+        distinct = {key: component([bases[axis] for axis in key]) for key in dict.fromkeys(keys)}
+        self._components = [distinct[key] for key in keys]
         self.size = len(self._components) * prod(self._shape)
 
     def left(self, residual: Array) -> Array:
@@ -147,14 +97,14 @@ class DiagonalLaplacian:
         return result.ravel()
 
     def right(self, y: Array) -> Array:
-        columns = []
+        result = np.empty((self._owned, len(self._components)))
         parts = y.reshape(len(self._components), *self._shape)
-        for values, (axes, _, scale) in zip(parts, self._components, strict=True):
+        for values, (axes, _, scale), out in zip(parts, self._components, result.T, strict=True):
             slab = turn(self._comm, axes[0].backward(values * scale, 0), 1, self.slabs.shape[1])
             for i in range(1, len(axes)):
                 slab = axes[i].backward(slab, i)
-            columns.append(self.slabs.distribute(slab))
-        return np.stack(columns, axis=1)
+            out[:] = self.slabs.distribute(slab)
+        return result
 
     def norm(self, residual: Array, left: Array) -> float:
         return float(np.sqrt(total(self._comm, left @ left)))

@@ -39,7 +39,8 @@ def remaining(
     if ratio is None or ratios[0] is None:
         return SAFETY * max(changes[-1] * _tail(max(observed, _SLOWEST)), changes[-2] / 256)
     expected = ratio**_POWER
-    rate = max(_SLOWEST, expected, min(observed, max(ratio, 0.75)))
+    # Changes that fall slowly may mean slow convergence, or chance. The product covers both.
+    rate = max(_SLOWEST, expected, 0.0 if product else min(observed, max(ratio, 0.75)))
     from_last = changes[-1] * _tail(rate)
     from_earlier = changes[-2] * _tail(ratios[0] ** _POWER) * expected
     return max(SAFETY * from_last, SAFETY * from_earlier, _MARGIN * product * expected)

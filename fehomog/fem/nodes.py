@@ -24,9 +24,9 @@ def graded_schedule(one_degree: bool, tol: float = 1e-4) -> Iterator[tuple[int, 
         yield from ((2, 1 + step, 2 ** (1 + step)) for step in count())
     parts = 1 if tol > 1e-4 else 2
     yield from ((1, 1, 1), (2, 1, 1), (3, 2, parts), (4, 3, parts))
-    yield from [(4, 4, 3), (5, 6, 3)] if tol > 1e-5 else [(5, 5, 3)]
+    yield from [(4, 4, 3), (5, 6, 3)][tol <= 1e-5 :]
     for step in count():
-        yield 5, 7 + 2 * step, round(5 * 1.5**step)
+        yield 5, 8 + 2 * step, round(5.5 * 1.5**step)
 
 
 def smooth_schedule(one_degree: bool) -> Iterator[tuple[int, int]]:

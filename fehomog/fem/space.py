@@ -157,8 +157,8 @@ class Space:
         """The vector v ↦ (flux - ∇u, ∇v), for a scalar `u` and a flux of shape (cells, points, d)."""
         inverse, gradients = self._inverse_by_cell(), self.element.gradients
         slope = np.tensordot(self.with_ghosts(u)[self.dofmap, 0], gradients, axes=(1, 1))
-        flux = (flux - np.einsum("cqa,cqaj->cqj", slope, inverse)) * self.by_cell(self.weights)[:, :, None]
-        tested = np.tensordot(np.einsum("cqj,cqaj->cqa", flux, inverse), gradients, axes=((1, 2), (0, 2)))
+        flux = (flux - _times(slope, inverse)) * self.by_cell(self.weights)[:, :, None]
+        tested = np.tensordot(_times(flux, inverse.swapaxes(2, 3)), gradients, axes=((1, 2), (0, 2)))
         local = self.local_zeros(1)
         local[:, 0] = np.bincount(self.dofmap.ravel(), tested.ravel(), len(local))
         return self.summed(local)
@@ -178,6 +178,11 @@ class Space:
         index = np.empty(self.owned + self.index_map.num_ghosts, dtype=np.int64)
         index[self.dofmap] = flat
         return index[: self.owned]
+
+
+def _times(rows: Array, matrices: Array) -> Array:
+    """Row vectors (cells, points, d), each times its cell's or its point's matrix."""
+    return rows @ matrices[:, 0] if matrices.shape[1] == 1 else (rows[:, :, None] @ matrices)[:, :, 0]
 
 
 def _address(array: Array | None) -> int | None:
