@@ -15,6 +15,7 @@ SECOND_OPINION = (
     'For a second opinion try method = "fd" with scheme = "monotone", whose measure is never negative.'
 )
 _SECOND_ORDER = 10  # a bound on the constant in: error of the value = constant · residual²
+_SWITCHING = 0.3  # the share of the product that is the least error
 _ROUGH = 0.05  # a relative error that deserves a warning even if no tolerance was given
 
 
@@ -46,7 +47,10 @@ class Answer:
         if not solution.sound:
             return
         size = float(np.linalg.norm(solution.measure.A))
-        error = model_error + solution.noise + _SECOND_ORDER * solution.residual**2 * solution.scale
+        # Ā depends on the corrector only through the policy, which need not change with it.
+        operator = self.level.policy.operator
+        unsolved = solution.measure.residual + (0.0 if operator.one_shape else solution.residual)
+        error = model_error + solution.noise + _SECOND_ORDER * solution.residual * unsolved * solution.scale
         if exact:
             self.error = error + solution.defect * solution.scale
             self.gradient_error = None if model_error else 1e-12 * size
@@ -62,10 +66,13 @@ class Answer:
         # Without corners the true error can be far below the product, and three rungs are evidence enough.
         product = last.product if corners or len(sound) == 2 else 0.0
         error += bound(lambda a, b: abs(a.value - b.value), 1, solution.noise, product)
+        if not corners and not operator.one_shape:
+            # Where the policy switches inside cells, successive values can agree by chance.
+            error = max(error, _SWITCHING * last.product * (1 if solution is not last else 0.5))
         # Ā is less regular than F̄: its error need fall only like the defect.
         drift = bound(lambda a, b: float(np.linalg.norm(a.measure.A - b.measure.A)), 2 / 3, 1e-9 * size)
         self.error = float(error) if math.isfinite(error) else None
-        self.gradient_error = drift + 2 * solution.residual * size if math.isfinite(drift) else None
+        self.gradient_error = drift + 2 * unsolved * size if math.isfinite(drift) else None
 
     def meets(self, tol: float | None) -> bool:
         """Whether there is an error estimate, and it is within `tol` if that is given."""

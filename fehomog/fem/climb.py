@@ -78,6 +78,8 @@ class CellSolver:
         tight = max(1e-13, min(TIGHT, 1e-3 * (self.tol or 1.0)))
         final = 1e-13 if self.ladder.exact else tight if polish else 1e-2 * (self.tol or DEFAULT_TOL)
         enough = 3e-3 if self.ladder.graded else 1e-2
+        if self.tol and self.medium.operator.is_linear:
+            enough = min(enough, self.tol / 10)  # for the sake of Ā
         solutions: list[Solution] = []
         self._model_error = float(self.medium.operator.tighten(Q[None], self.comm)[0])
 
@@ -113,7 +115,7 @@ class CellSolver:
             add(loose() if self.ladder.graded else final)
             answer = self._candidate(solutions, polish)
             if answer is not None and self.ladder.graded and polish:
-                solutions[-1] = answer.level.polished(solutions[-1], 10 * tight)
+                solutions[-1] = answer.level.polished(solutions[-1], 10 * tight, 10 * (self.tol or 0.0))
                 answer = self._candidate(solutions, polish)
             if answer is not None:
                 return self._judged(answer, self._obstacle(solutions) or "")

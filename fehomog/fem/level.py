@@ -98,15 +98,16 @@ class Level:
             failure,
         )
 
-    def polished(self, last: Solution, rtol: float) -> Solution:
+    def polished(self, last: Solution, rtol: float, primal: float) -> Solution:
         """The `last` solution on this level, with its measure solved to `rtol`, so that primal equals dual.
 
-        An exact preconditioner makes the iterates the same on any number of ranks. With another, the
-        primal problem has to be solved as tightly for the answers to agree.
+        The corrector needs only the residual `primal`, as long as the iterates are the same on any number
+        of ranks. They are if the preconditioner is exact.
         """
         before, steps, start = self.scheme.solver.iterations, last.steps, last
-        if not self.scheme.reproducible:
-            start = self.solve(last.Q, rtol, last.state, last.measure.zeta)
+        primal = max(primal, rtol) if self.scheme.reproducible else rtol
+        if last.residual > primal:
+            start = self.solve(last.Q, primal, last.state, last.measure.zeta)
             steps += start.steps
         measure, value, residual, failure = self._adjoint(rtol, start.measure.zeta)
         linear = last.linear_steps + self.scheme.solver.iterations - before
@@ -127,7 +128,7 @@ class Level:
         measure = self.scheme.measure(np.inf if outcome.failure else rtol, zeta)
         failure = outcome.failure or (measure.failure and f"for the invariant measure, {measure.failure}")
         correction = primal.shift - total(self.comm, np.vdot(primal.vector, measure.zeta)) / measure.mass
-        residual = max(measure.residual, primal.norm / primal.size if primal.norm > primal.noise else 0.0)
+        residual = primal.norm / primal.size if primal.norm > primal.noise and primal.size else 0.0
         return measure, float(outcome.state.level + (0.0 if failure else correction)), residual, failure
 
     def quadrature_error(self, solution: Solution, rough: bool) -> float:

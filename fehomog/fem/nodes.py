@@ -18,15 +18,14 @@ def graded_schedule(one_degree: bool, tol: float = 1e-4) -> Iterator[tuple[int, 
 
     The rest of the cell is kept a little ahead of the corners. Their error then dominates, keeps its
     sign, and falls steadily, which is what makes it measurable. A loose tolerance does without that
-    margin, and a tight one without a rung that would not meet it.
+    margin on the rungs where it ends.
     """
     if one_degree:
         yield from ((2, 1 + step, 2 ** (1 + step)) for step in count())
     parts = 1 if tol > 1e-4 else 2
-    yield from ((1, 1, 1), (2, 1, 1), (3, 2, parts), (4, 3, parts))
-    yield from [(4, 4, 3), (5, 6, 3)][tol <= 1e-5 :]
+    yield from ((1, 1, 1), (2, 1, 1), (3, 2, parts), (4, 3, parts), (4, 4, 3), (5, 5, 3))
     for step in count():
-        yield 5, 8 + 2 * step, round(5.5 * 1.5**step)
+        yield 5, 7 + 2 * step, round(5 * 1.5**step)
 
 
 def smooth_schedule(one_degree: bool) -> Iterator[tuple[int, int]]:

@@ -21,7 +21,7 @@ class Solution:
     measure: Measure
     value: float
     """c, corrected by the residual weighted with ζ. Its error is of second order in the residuals."""
-    residual: float  # the larger of the primal and the adjoint one, relative
+    residual: float  # of the primal problem, relative
     defect: float  # relative to the size of the Hessian
     hessian_size: float
     steps: int
@@ -46,7 +46,7 @@ class Solution:
     def plane(self) -> tuple[Array, float]:
         """Ā and h̄, moved within their own error so that they give the value at Q."""
         A, h, gap = self.measure.A, self.measure.h, self.value - self.dual
-        if (length := np.linalg.norm(self.Q)) * np.linalg.norm(A) * self.residual > abs(gap) / 10:
+        if (length := np.linalg.norm(self.Q)) * np.linalg.norm(A) * self.measure.residual > abs(gap) / 10:
             return A + gap / length * (self.Q / length), h
         return A, h + gap
 
