@@ -124,7 +124,7 @@ def solve_cell(
         cell_type: "tensor" or "simplex", for meshes of tiles.
         mesh: The cell as a mesh file, a DOLFINx mesh, or a pair of such a mesh and its cell tags.
         image: The cell as an image file or an array of phases.
-        max_dofs: The size budget in unknowns. Unset, refinement stops at 2.5 million, and a fixed
+        max_dofs: The size budget in unknowns. Unset, refinement stops at 3 million, and a fixed
             resolution is refused past 20 million.
         estimate: With False, a fixed resolution is solved without the second solve for its error.
         petsc_options: Options for the linear solver. Those that start with `laplacian_` go to the

@@ -215,8 +215,9 @@ def solve_in(
     If every rank of `team` solves this same problem, they share its cell problems.
     """
     effective = isinstance(F, EffectiveOperator)
-    if isinstance(F, Homogenized) and settings.tol:
-        F = F.at_least(settings.tol / 4)
+    if isinstance(F, Homogenized):
+        F.in_dimension(domain.dim)
+        F = F.at_least(settings.tol / 4) if settings.tol else F
     with together(comm):
         medium = Medium(F, domain.dim)
         (source, uniform), (values, _) = _data("f", f, domain.dim, 1), _data("g", g, domain.dim, F.sign)

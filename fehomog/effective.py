@@ -19,7 +19,7 @@ from fehomog.errors import ConvergenceError
 from fehomog.fem.climb import CellSolver
 from fehomog.fem.points import halton
 from fehomog.fem.settings import Settings, read_comm, read_settings
-from fehomog.microstructure.medium import Medium
+from fehomog.microstructure.medium import Medium, natural_dim
 from fehomog.operators.base import Operator
 from fehomog.operators.planes import Coverage, EffectiveOperator, Plane
 from fehomog.parallel import on_root, spread, together
@@ -99,7 +99,13 @@ class Homogenized(EffectiveOperator):
         exact = np.array([own.get((Q + 0.0).tobytes(), value) for Q, value in zip(M, after, strict=True)])
         return exact, np.array([self._near(Q) for Q in M])
 
+    def in_dimension(self, dim: int) -> None:
+        """Settle the dimension, if it is still open."""
+        if self.dim is None:
+            Homogenized.__init__(self, [Medium(self.media[0].operator, dim)], self.settings, self.comm)
+
     def tighten(self, M: Array, comm: Any) -> Array:
+        self.in_dimension(M.shape[-1])
         return self.refine(M, MPI.COMM_SELF if comm is None else comm, 1e-12)[1]
 
     def cover(self, radius: float = 1.0, gap: float = 3e-3, max_planes: int = 1000) -> Coverage:
@@ -169,11 +175,13 @@ def homogenize(
     Call it for F̄(Q), or its `gradient` and `error`; those calls are not collective. It is an
     operator itself, so `solve_dirichlet` solves the homogenized problem with it.
 
-    The keywords are those of `solve_cell`. `dim` is 2 unless the operator or the microstructure says
-    otherwise.
+    The keywords are those of `solve_cell`. If neither `dim`, the operator nor the microstructure gives
+    the dimension, the first use does.
     """
     comm = read_comm(comm, mesh)
     F = with_cell(F, mesh, image, comm)
     with together(comm):
         settings = read_settings(tol, n, degree, cell_type, max_dofs, True, petsc_options)
-        return Homogenized([Medium(F, dim)], settings, comm)
+        effective = Homogenized([Medium(F, dim)], settings, comm)
+    effective.dim = dim or natural_dim(F)
+    return effective

@@ -39,7 +39,7 @@ def pucci_checkerboard(b, Q, layers, ratio=0.5, parts=1):
         a11, a22 = (gamma * (1 + active * (1 + sign * np.cos(angle)) / 2) for sign in (1, -1))
         a12 = gamma * active * np.sin(angle)
         L = a11[:, None] * D11 + a22[:, None] * D22 + a12[:, None] * D12
-        source, matrix = a11 * Q[0, 0] + a22 * Q[1, 1] + a12 * Q[0, 1], tests @ L
+        source, matrix = a11 * m11 + a22 * m22 + a12 * m12 - gamma * c, tests @ L
         scale = sparse.diags_array(np.abs(matrix.diagonal()) ** -0.5)
         factors = splu(
             (scale @ matrix @ scale).tocsc(),
@@ -48,9 +48,9 @@ def pucci_checkerboard(b, Q, layers, ratio=0.5, parts=1):
             options={"SymmetricMode": True},
         )
         x, z = (scale @ factors.solve(scale @ (tests @ side)) for side in (-source, gamma))
-        change = weights @ (L @ x + source) / (weights @ (gamma - L @ z)) - c
+        change = weights @ (L @ x + source) / (weights @ (gamma - L @ z))
         c += change
-        u = x + c * z
+        u += x + change * z
         if abs(change) < 1e-5:
             return c
     raise RuntimeError("Howard's iteration did not converge")

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from references import BENCHMARK, I2, LAMINATES, OTHERS, SHEARED, STRIPED
+from splines import pucci_checkerboard
 
 import fehomog as fh
 from fehomog.reference import laminate
 
 ROUND_OFF = 1e-12
-# From graded meshes at degrees 4 to 8, and from finite differences on graded grids: see docs/accuracy.md.
+# From graded meshes at degrees 4 to 8, checked by another method below: see docs/accuracy.md.
 B20, B20_VALUE, B20_UNCERTAINTY = fh.Pucci(1, fh.checkerboard(0, 20)), 4.1533, 2e-4
 
 
@@ -50,6 +51,13 @@ def test_reference_values(name, tol):
 @pytest.mark.parametrize("tol", [3e-2, 1e-2])
 def test_slow_convergence_is_not_understated(tol):
     assert_honest(fh.solve_cell(B20, SHEARED, tol=tol), B20_VALUE, B20_UNCERTAINTY)
+
+
+def test_splines_confirm_the_checkerboard_values():
+    assert pucci_checkerboard(2, SHEARED, 6) == pytest.approx(0.8009553, abs=1e-4)
+    # Aitken's extrapolation removes the corners' error. The rest, 0.009, falls with more cells in a layer.
+    a, b, c = (pucci_checkerboard(20, SHEARED, layers, 0.35, 2) for layers in (3, 4, 5))
+    assert c - (c - b) ** 2 / (c - 2 * b + a) == pytest.approx(B20_VALUE, abs=0.012)
 
 
 @pytest.mark.parametrize(("n", "degree"), [(4, 1), (32, 1), (8, 3)])

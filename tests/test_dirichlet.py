@@ -149,9 +149,10 @@ def test_disc_and_ball():
     assert error(u, lambda x: (x[0] ** 2 + x[1] ** 2 - 1) / 8, DISC) <= u.error_estimate < 2e-5
     assert u.probes == pytest.approx([-1 / 8, 0], abs=2e-5)
     balls = [
-        fh.solve_dirichlet(fh.Pucci(1, 1), "disc", f=1, dim=3, n=n, degree=2, estimate=False) for n in (4, 8)
+        fh.solve_dirichlet(fh.Pucci(1, 1), "disc", f=1, dim=3, n=n, degree=2, estimate=False) for n in (8, 12)
     ]
-    assert orders([error(u, lambda x: ((x**2).sum(axis=0) - 1) / 8, CUBE - 0.5) for u in balls])[0] > 2.8
+    errors = [error(u, lambda x: ((x**2).sum(axis=0) - 1) / 8, CUBE - 0.5) for u in balls]
+    assert orders(errors)[0] / np.log2(12 / 8) > 2.8
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])

@@ -29,6 +29,14 @@ def test_it_is_an_operator():
     assert fh.sweep(F, [-I2, -SHEARED]).values == pytest.approx([2.952787, 0.8009553], abs=3e-4)
 
 
+def test_the_first_use_settles_the_dimension():
+    F = fh.homogenize(STRIPED)
+    assert F(1.0) == pytest.approx(1.5)
+    with pytest.raises(fh.InputError, match="1 × 1"):
+        F(I2)
+    assert fh.solve_dirichlet(fh.homogenize(STRIPED), f=3, dim=1)(0.5) == pytest.approx([-0.25])
+
+
 def test_a_failed_cell_problem_is_raised():
     with pytest.raises(fh.ConvergenceError, match="cell problem at Q"):
         fh.homogenize(BENCHMARK, tol=1e-9, max_dofs=5000)(I2)

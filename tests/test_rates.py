@@ -36,6 +36,14 @@ def test_pucci_checkerboard():
         assert rate == pytest.approx(2, abs=0.25)
 
 
+def test_random_tiles_in_two_dimensions():
+    """With A = a I, u^ε - ū is white noise under Green's function, and so of order ε."""
+    F = fh.Linear(fh.random_tiles(1, 3, tiles=2))
+    result = fh.convergence_rates(F, [1 / 2, 1 / 4, 1 / 8, 1 / 16], samples=10, degree=1)
+    assert result.resolved.all()
+    assert result.rates["l2"] == pytest.approx(1, abs=0.15)
+
+
 def test_discretisation_error_does_not_pass_for_homogenization_error():
     F = fh.Linear("2 + sin(2*pi*y1)")
     with pytest.raises(fh.ConvergenceError, match="numerical error"):

@@ -99,6 +99,8 @@ class Answer:
             self.reason = f"the error {found}, against a target of {tol * solution.scale:.2g}, and {obstacle}"
         elif self.error is None and len(self.solutions) > 1:
             self.reason = f"one degree more does not bring the solution closer, so {obstacle}"
+        elif self.error is not None and not self.meets(1.0):
+            self.reason = f"the error estimate is {self.error:.2g}, which is more than the value: {obstacle}"
         elif self.error is not None and tol is None and not self.meets(_ROUGH):
             self.warnings.append(f"The error estimate is over {_ROUGH:.0%} of the value's scale: {obstacle}")
         if 1e-3 < negative <= MAX_NEGATIVE_MASS:

@@ -58,8 +58,8 @@ class Dense:
             self._half = (count + first + 1) // 2
             self._pairs = slice(first, count + first - self._half)
             self._images = slice(count - 1, self._half - 1, -1)
-            K, M = ([self._fold(part, 1)[i] for i, part in enumerate(self._fold(A, 0))] for A in (K, M))
-            blocks = [(K[0], M[0], free[: self._half]), (K[1], M[1], free[self._pairs])]
+            even, odd = ([self._fold(self._fold(A, 0)[i], 1)[i] for A in (K, M)] for i in (0, 1))
+            blocks = [(even[0], even[1], free[: self._half]), (odd[0], odd[1], free[self._pairs])]
         else:
             blocks = [(K, M, free)]
         values, self._vectors = zip(*(_eigenpairs(*block, shift) for block in blocks), strict=True)

@@ -145,7 +145,7 @@ class Ladder:
 
     def _graded(self, start: int) -> Iterator[Rung]:
         found, settings = self._found, self._settings
-        schedule = graded_schedule(bool(settings.degree), self._pace)
+        schedule = graded_schedule(bool(settings.degree), self._pace, sum(found.varies))
         for degree, layers, parts in islice(schedule, start, None):
             axes = [
                 graded_nodes(breaks, layers, parts)

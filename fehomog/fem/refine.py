@@ -24,7 +24,7 @@ _RTOL = 1e-10
 _BUDGET = 4_000_000  # unknowns
 _SOFT_BUDGET = 700_000  # unknowns, past which a solve that was given no tolerance does not refine
 _TRAINING = 30_000  # unknowns, up to which a mesh is cheap enough to be solved on many times
-_USELESS = 0.2  # a relative error that is not converged even if no tolerance was given
+_USELESS = 0.2  # a relative error that is not converged even if no tolerance or resolution was given
 
 type Model = Callable[[Discrete], tuple[float, bool]]
 """For an operator that is itself approximate: the error of u due to that, and whether to solve again."""
@@ -194,7 +194,7 @@ class Refiner:
                 outcome.reason = text
             elif self._settings.estimate:
                 outcome.warnings.append(text.capitalize())
-        elif self._settings.tol or (error > _USELESS * size and not self._fixed):
+        elif self._settings.tol or error > (1 if self._fixed else _USELESS) * size:
             found = f"the error estimate is {error:.2g}, against a target of {self.goal * size:.2g}"
             outcome.reason = f"{found}, and {obstacle}"
         elif not self._fixed or error > _USELESS * size:

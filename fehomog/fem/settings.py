@@ -13,7 +13,7 @@ from fehomog.errors import InputError
 from fehomog.fem.petsc import Options, split_options
 
 DEFAULT_TOL = 1e-4
-DEFAULT_BUDGET = 2_500_000  # unknowns that a solver may choose by itself
+DEFAULT_BUDGET = 3_000_000  # unknowns that a solver may choose by itself
 DEFAULT_LIMIT = 20_000_000  # unknowns of a resolution that the user fixed
 MAX_DEGREE = 10
 
