@@ -60,7 +60,7 @@ def write_report(rows: Sequence[Row], curves: Curves, path: Path) -> str:
 
 def work_precision(curves: Curves, path: Path) -> None:
     """Plot time against relative error. fehomog is also drawn at the error that it vouches for."""
-    figure = Figure(figsize=(7, 4.6), layout="constrained")
+    figure = Figure(figsize=(7, 5.2), layout="constrained")
     axes = figure.subplots()
     for (name, runs), marker in zip(curves.items(), "osD^v", strict=True):
         seconds = [run["seconds"] for run in runs]
@@ -80,5 +80,5 @@ def work_precision(curves: Curves, path: Path) -> None:
         xlabel="Relative error of $\\bar F(I)$", ylabel="Seconds", title="Pucci operator on the checkerboard"
     )
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower right", fontsize="small")
+    figure.legend(loc="outside lower center", ncols=2, fontsize="small", frameon=False)
     figure.savefig(path, dpi=110)

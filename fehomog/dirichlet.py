@@ -156,7 +156,7 @@ def solve_dirichlet(
         if isinstance(eps, str):
             checks.choice("eps", eps.replace("is", "iz"), ["homogenized"])
             if not isinstance(F, EffectiveOperator):
-                F = Homogenized([medium], read_settings(max_dofs=max_dofs, petsc_options=petsc_options), comm)
+                F = Homogenized(medium, read_settings(max_dofs=max_dofs, petsc_options=petsc_options), comm)
         elif eps is not None:
             period = checks.positive("eps", eps)
             if not 1e-100 < period < 1e100:

@@ -3,7 +3,7 @@
 import math
 import os
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from statistics import NormalDist
 from typing import Any
@@ -14,11 +14,10 @@ import numpy as np
 
 from fehomog import checks
 from fehomog.checks import Array
-from fehomog.confidence import mean_interval
 from fehomog.errors import ConvergenceError
 from fehomog.fem.climb import CellSolver
 from fehomog.fem.points import halton
-from fehomog.fem.settings import Settings, read_comm, read_settings
+from fehomog.fem.settings import DEFAULT_TOL, Settings, read_comm, read_settings
 from fehomog.microstructure.medium import Medium, natural_dim
 from fehomog.operators.base import Operator
 from fehomog.operators.planes import Coverage, EffectiveOperator, Plane
@@ -29,51 +28,31 @@ from fehomog.problem import describe, is_homogeneous, with_cell
 class Homogenized(EffectiveOperator):
     """An effective operator that solves a cell problem wherever it lacks a plane.
 
-    With several `media` it is the mean of their effective operators. Each cell problem is solved on
-    one rank and from a cold start, so a plane does not depend on the ranks or on what came before.
+    Each is solved on one rank and from a cold start, so a plane depends neither on the ranks nor on
+    what came before.
     """
 
-    def __init__(self, media: Sequence[Medium], settings: Settings, comm: MPI.Intracomm) -> None:
-        self.media, self.settings, self.comm = media, settings, comm
-        self._solvers = [
-            CellSolver(medium, settings, MPI.COMM_SELF, lambda line: None, keep=True) for medium in media
-        ]
-        weakref.finalize(self, _close, self._solvers)
-        first = media[0]
-        super().__init__(
-            first.dim, first.operator.sign, settings.tol or 1e-4, is_homogeneous(first), describe(first)
-        )
+    def __init__(self, medium: Medium, settings: Settings, comm: MPI.Intracomm) -> None:
+        self.medium, self.settings, self.comm = medium, settings, comm
+        self.solver = CellSolver(medium, settings, MPI.COMM_SELF, lambda line: None, keep=True)
+        weakref.finalize(self, self.solver.close)
+        tol = settings.tol or DEFAULT_TOL
+        super().__init__(medium.dim, medium.operator.sign, tol, is_homogeneous(medium), describe(medium))
         self.warnings: list[str] = []
-
-    @property
-    def solver(self) -> CellSolver:
-        """The serial solver of the first medium."""
-        return self._solvers[0]
 
     def at_least(self, tol: float) -> "Homogenized":
         """This operator if its cell problems are solved to `tol` or on fixed meshes, else one whose are."""
         if self.solver.ladder.fixed or self.solver.ladder.exact or self.tol <= tol:
             return self
-        return Homogenized(self.media, replace(self.settings, tol=tol), self.comm)
+        return Homogenized(self.medium, replace(self.settings, tol=tol), self.comm)
 
     def _plane(self, Q: Array) -> tuple[Plane, list[str]]:
-        answers = [solver.solve(Q, polish=False) for solver in self._solvers]
-        for answer in answers:
-            if answer.reason:
-                raise ConvergenceError(
-                    f"the cell problem at Q = {(self.sign * Q).tolist()} is not converged: {answer.reason}"
-                )
-        solutions = [answer.solution for answer in answers]
+        answer = self.solver.solve(Q, polish=False)
+        if answer.reason:
+            shown = (self.sign * Q).tolist()
+            raise ConvergenceError(f"the cell problem at Q = {shown} is not converged: {answer.reason}")
         # A fixed mesh without an estimate defines its own discrete operator, and that is what this is.
-        error = max(answer.error or 0.0 for answer in answers)
-        if len(solutions) > 1:
-            mean, (_, high) = mean_interval([solution.value for solution in solutions])
-            error += high - mean
-        A, h = (
-            np.mean([s.plane[0] for s in solutions], axis=0),
-            float(np.mean([s.plane[1] for s in solutions])),
-        )
-        return Plane(Q, A, h, error), answers[0].warnings
+        return Plane(Q, *answer.solution.plane, answer.error or 0.0), answer.warnings
 
     def refine(self, M: Array, comm: MPI.Intracomm, goal: float) -> tuple[Array, Array]:
         """Add planes at those of the Hessians `M` where none is known to be within the relative `goal`.
@@ -102,7 +81,7 @@ class Homogenized(EffectiveOperator):
     def in_dimension(self, dim: int) -> None:
         """Settle the dimension, if it is still open."""
         if self.dim is None:
-            Homogenized.__init__(self, [Medium(self.media[0].operator, dim)], self.settings, self.comm)
+            Homogenized.__init__(self, Medium(self.medium.operator, dim), self.settings, self.comm)
 
     def tighten(self, M: Array, comm: Any) -> Array:
         self.in_dimension(M.shape[-1])
@@ -115,7 +94,7 @@ class Homogenized(EffectiveOperator):
         before their planes are added, and recorded as twice the largest of the last batch.
         """
         radius, gap = checks.positive("radius", radius), checks.positive("gap", gap)
-        max_planes, dim = checks.integer("max_planes", max_planes), self.solver.medium.dim
+        max_planes, dim = checks.integer("max_planes", max_planes), self.medium.dim
         upper = np.triu_indices(dim)
         points = halton(2 * max_planes + 16, len(upper[0]) + 1)
         M = np.zeros((len(points), dim, dim))
@@ -151,11 +130,6 @@ class Homogenized(EffectiveOperator):
         on_root(self.comm, lambda: EffectiveOperator.save(self, path))
 
 
-def _close(solvers: list[CellSolver]) -> None:
-    for solver in solvers:
-        solver.close()
-
-
 def homogenize(
     F: Operator,
     *,
@@ -182,6 +156,6 @@ def homogenize(
     F = with_cell(F, mesh, image, comm)
     with together(comm):
         settings = read_settings(tol, n, degree, cell_type, max_dofs, True, petsc_options)
-        effective = Homogenized([Medium(F, dim)], settings, comm)
+        effective = Homogenized(Medium(F, dim), settings, comm)
     effective.dim = dim or natural_dim(F)
     return effective

@@ -3,14 +3,15 @@
 import math
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
 from fehomog.checks import Array
-from fehomog.dirichlet import DirichletResult, solve_in
+from fehomog.confidence import mean_interval
+from fehomog.dirichlet import solve_in
 from fehomog.effective import Homogenized
 from fehomog.errors import ConvergenceError, InputError
 from fehomog.fem.domains.base import Domain, cells_per_period
@@ -18,6 +19,7 @@ from fehomog.fem.domains.box import Box
 from fehomog.fem.element import element
 from fehomog.fem.points import Located
 from fehomog.fem.settings import Progress, Settings
+from fehomog.fem.space import Space
 from fehomog.microstructure.base import Tiled
 from fehomog.microstructure.medium import Medium
 from fehomog.microstructure.patterns import RandomTiles
@@ -28,7 +30,15 @@ from fehomog.parallel import largest, spread, together, total
 NORMS = ("sup", "l2", "l1")
 RESOLVED = 0.25  # the largest share of an error that may be numerical, for it to enter the fit
 _CHECKED = 2  # random samples for each ε that are solved again at a higher degree
-_ENSEMBLE = {2: (24, 5), 3: (8, 4)}  # by dimension: tiles a side, and cells, that stand for a random medium
+_ENSEMBLE = {2: (16, 6), 3: (8, 4)}  # by dimension: tiles a side, and cells, that stand for a random medium
+
+
+class _Limit(NamedTuple):
+    """ū, with its error in each of the norms."""
+
+    space: Space
+    u: Array
+    error: Array
 
 
 class Study:
@@ -60,14 +70,14 @@ class Study:
         assert self.settings.degree
         degrees = (self.settings.degree, self.settings.degree + 1)
         operators = [self._effective(degree, seed) for degree in degrees[: 1 + self._matched]]
-        tol = 1e-9 if self.medium.dim == 1 else 1e-2 if self.random else 3e-3
-        limits = [self._limit(F, tol) for F in operators]
-        if self.medium.dim > 1:  # ū needs to be only a little more accurate than the smallest error
-            smallest = self._errors(float(sizes.min()), degrees[0], limits[0], (seed, 0, 0), self._comm)[2]
-            size = limits[0]._solution.size() * limits[0]._solution.space.volume
-            floor = 3e-3 if self.random else 1e-5
-            if (needed := max(RESOLVED / 3 * smallest / max(size, 1e-300), floor)) < tol / 2:
-                limits = [self._limit(F, needed) for F in operators]
+        tol = 1e-9 if self.medium.dim == 1 else 3e-3
+        limits = [self._limit(members, tol) for members in operators]
+        if self.medium.dim > 1 and not self.random:
+            # ū needs to be only a little more accurate than the smallest error.
+            smallest = self._errors(float(sizes.min()), degrees[0], limits[0], (), self._comm)[2]
+            size = float(np.ptp(limits[0].u)) * limits[0].space.volume
+            if (needed := max(RESOLVED / 3 * smallest / max(size, 1e-300), 1e-5)) < tol:
+                limits = [self._limit(members, needed) for members in operators]
 
         def measure(task: tuple[int, int], comm: Any = MPI.COMM_SELF) -> Array:
             i, sample = task
@@ -84,34 +94,43 @@ class Study:
             spread(self._comm, measure, tasks) if self.random else [measure(t, self._comm) for t in tasks]
         )
         errors, changes = np.moveaxis(np.reshape(results, (len(sizes), samples, 2, len(NORMS))), 2, 0)
-        return errors, 2 * changes[:, :_CHECKED].mean(axis=1) + _uncertainty(limits[0])
+        return errors, 2 * changes[:, :_CHECKED].mean(axis=1) + limits[0].error
 
-    def _effective(self, degree: int, seed: int) -> Homogenized:
+    def _effective(self, degree: int, seed: int) -> list[Homogenized]:
+        """The effective operator; for a random medium, those of several cells that stand for it."""
         medium, cell, fine = self.medium, self.medium.cell, self.settings
         media, per_period = [medium], fine.n or 0
         if isinstance(cell, RandomTiles):
-            # Cells with exactly the expected share of each phase. In 1D one of those is exact.
-            tiles, count = _ENSEMBLE.get(
-                medium.dim, (Fraction(cell.fraction).limit_denominator(10**5).denominator, 1)
-            )
+            # Each cell has the expected share of the phases. In 1D one such cell is exact.
+            exact = Fraction(cell.fraction).limit_denominator(10**5).denominator
+            tiles, count = _ENSEMBLE.get(medium.dim, (exact, 1))
             draws = [cell.redrawn(tiles, seed, 2**31, i, balanced=True) for i in range(count)]
             media = [Medium(medium.operator.on(draw), medium.dim) for draw in draws]
             per_period = math.ceil(per_period / cell.count) * tiles
         if self._matched:
-            return Homogenized(media, replace(fine, n=per_period, degree=degree, max_dofs=None), self._comm)
-        tol = 1e-10 if medium.dim == 1 else 1e-3 if self.random else None
-        return Homogenized(media, replace(fine, tol=tol, n=None, degree=None, estimate=True), self._comm)
+            settings = replace(fine, n=per_period, degree=degree, max_dofs=None)
+        else:
+            tol = 1e-10 if medium.dim == 1 else 1e-3 if self.random else None
+            settings = replace(fine, tol=tol, n=None, degree=None, estimate=True)
+        return [Homogenized(member, settings, self._comm) for member in media]
 
-    def _limit(self, F: Homogenized, tol: float) -> DirichletResult:
-        settings = replace(self.settings, tol=tol, n=None, degree=None, estimate=True)
-        none = np.empty((0, self.medium.dim))
-        return solve_in(
-            F, self._serial, self._f, self._g, None, none, settings, MPI.COMM_SELF, self._report, self._comm
-        )
+    def _limit(self, members: list[Homogenized], tol: float) -> _Limit:
+        """ū. For several operators it is the mean of their solutions, which then share one mesh."""
+        dim, settings = self.medium.dim, replace(self.settings, tol=tol, n=None, degree=None, estimate=True)
+        if len(members) > 1:
+            settings = replace(settings, n=None if self.domain.given else 24 // dim, degree=5 - dim)
+        problem = (self._serial, self._f, self._g, None, np.empty((0, dim)), settings)
+        results = [solve_in(F, *problem, MPI.COMM_SELF, self._report, self._comm) for F in members]
+        space, values = results[0]._solution.u_space, np.array([result._solution.u for result in results])
+        error = np.mean([math.inf if r.error_estimate is None else r.error_estimate for r in results])
+        if len(members) > 1:
+            mean, (_, high) = mean_interval(values.reshape(len(members), -1)[:, values.std(axis=0).argmax()])
+            error += high - mean
+        # The error vanishes on the boundary, as a dome does.
+        norms = np.array([1, 0.75 * space.volume**0.5, 2 / 3 * space.volume])
+        return _Limit(space, values.mean(axis=0), error * norms)
 
-    def _errors(
-        self, eps: float, degree: int, limit: DirichletResult, key: tuple[int, ...], comm: Any
-    ) -> Array:
+    def _errors(self, eps: float, degree: int, limit: _Limit, key: tuple[int, ...], comm: Any) -> Array:
         """The norms of u^ε - ū, for the draw `key` if the medium is random."""
         F, cell, settings = self.medium.operator, self.medium.cell, replace(self.settings, degree=degree)
         domain = self.domain if comm is self._comm else self._serial
@@ -127,16 +146,16 @@ class Study:
         if not fine.converged:
             raise ConvergenceError(f"not converged: for eps = {eps:g}, {fine.reason}")
 
-        solution, bar = fine._solution, limit._solution
+        solution = fine._solution
         mesh = solution.space.mesh
         rule = element(mesh.cell, 8 if mesh.dim == 1 else degree + 1)
         points = np.vstack([rule.points, element(mesh.cell, 2).nodes])
         values = solution.u_space.on_cells(solution.u, points)[..., 0]
         sup, sums = 0.0, np.zeros(2)
         for cells in np.array_split(np.arange(mesh.count), 1 + mesh.count // 4096):
-            located = Located(bar.space.mesh, mesh.push(points, cells).reshape(-1, mesh.dim), 0.5)
+            located = Located(limit.space.mesh, mesh.push(points, cells).reshape(-1, mesh.dim), 0.5)
             difference = np.abs(
-                values[cells] - located.values(bar.u_space, bar.u).reshape(len(cells), len(points))
+                values[cells] - located.values(limit.space, limit.u).reshape(len(cells), len(points))
             )
             weights = np.abs(np.linalg.det(mesh.jacobians(rule.points, cells))) * rule.weights
             inner = difference[:, : len(rule.points)]
@@ -155,10 +174,3 @@ def _default_cells(medium: Medium) -> int:
         return least
     pixels = max(cell.tiles(medium.dim).shape) if isinstance(cell, Tiled) else 0
     return max(2 * least, pixels, 4 if medium.piecewise_constant and pixels else 8)
-
-
-def _uncertainty(limit: DirichletResult) -> Array:
-    """The error of ū in the three norms. It vanishes on the boundary, as a dome does."""
-    space = limit._solution.space
-    error = math.inf if limit.error_estimate is None else limit.error_estimate
-    return error * np.array([1, 0.75 * space.volume**0.5, 2 / 3 * space.volume])

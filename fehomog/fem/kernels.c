@@ -48,14 +48,17 @@ INLINE void differentiate(const int dim, const Space *V, int q, const lanes *loc
   EACH(i) EACH(j) EACH(a) Dw[i][j] += reference[i][a] * K[a * dim + j];
 }
 
-INLINE void gradient_in(const int dim, const Space *V, const double *w, lanes *out) {
+INLINE void gradient_in(const int dim, const Space *V, const double *w, int trace, lanes *out) {
   const int64_t stride = V->batches * V->points;
   lanes local[V->nodes * dim], Dw[3][3];
   for (int64_t batch = 0; batch < V->batches; batch++) {
     gather(dim, V, batch, w, local);
     for (int q = 0; q < V->points; q++) {
       differentiate(dim, V, q, local, inverse_at(dim, V, batch, q), Dw);
-      EACH(i) EACH(j) out[(i * dim + j) * stride + batch * V->points + q] = Dw[i][j];
+      lanes *at = out + batch * V->points + q, sum = {0};
+      EACH(i) sum += Dw[i][i];
+      if (trace) *at = sum;
+      else EACH(i) EACH(j) at[(i * dim + j) * stride] = Dw[i][j];
     }
   }
 }
@@ -103,11 +106,11 @@ INLINE double apply_in(const int dim, const Space *V, const double *w, const lan
   return result;
 }
 
-/* out = Dw at the quadrature points. */
-ENTRY void gradient(const Space *V, const double *w, lanes *out) {
-  if (V->dim == 1) gradient_in(1, V, w, out);
-  if (V->dim == 2) gradient_in(2, V, w, out);
-  if (V->dim == 3) gradient_in(3, V, w, out);
+/* out = Dw at the quadrature points, or with `trace` div w. */
+ENTRY void gradient(const Space *V, const double *w, int trace, lanes *out) {
+  if (V->dim == 1) gradient_in(1, V, w, trace, out);
+  if (V->dim == 2) gradient_in(2, V, w, trace, out);
+  if (V->dim == 3) gradient_in(3, V, w, trace, out);
 }
 
 /* out += (B:Dw + s, div z) + (rot w, rot z), or with `transpose` (div w + s, B:Dz) + (rot w, rot z).

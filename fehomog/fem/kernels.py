@@ -38,7 +38,10 @@ def library() -> ctypes.CDLL:
     """The compiled kernels."""
     directory = entry("kernels", _SOURCE.read_text(encoding="utf-8") + str(_FLAGS), _compile)
     loaded = ctypes.CDLL(str(directory / "kernels.so"))
-    loaded.gradient.argtypes, loaded.gradient.restype = [ctypes.c_void_p] * 3, None
+    loaded.gradient.argtypes, loaded.gradient.restype = (
+        [*[ctypes.c_void_p] * 2, ctypes.c_int, ctypes.c_void_p],
+        None,
+    )
     loaded.apply.argtypes = [*[ctypes.c_void_p] * 4, ctypes.c_int, ctypes.c_void_p]
     loaded.apply.restype = ctypes.c_double
     return loaded

@@ -140,7 +140,7 @@ class Level:
         if medium.piecewise_constant:
             return 0.0
         M = solution.Q + cell_means(space, space.hessian(solution.state.w))
-        dual = (1 - cell_means(space, trace(space.gradient(solution.measure.zeta)))) / solution.measure.mass
+        dual = (1 - cell_means(space, space.divergence(solution.measure.zeta))) / solution.measure.mass
 
         def G(y: Array, cells: Array) -> Array:
             p = medium.sample(y, self.phases[cells])

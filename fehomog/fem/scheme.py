@@ -123,7 +123,7 @@ class Policy:
 
     def density(self, zeta: Array) -> Array:
         """γ(1 - div ζ)."""
-        return self.gamma * (1 - matrices.trace(self.space.gradient(zeta)))
+        return self.gamma * (1 - self.space.divergence(zeta))
 
 
 class Scheme:

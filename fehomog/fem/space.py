@@ -117,7 +117,13 @@ class Space:
         """The field Dw, of shape (N, d, d). `out` is an earlier such field, to be overwritten."""
         out = np.empty((self.dim, self.dim, len(self.weights))).transpose(2, 0, 1) if out is None else out
         local = self.with_ghosts(w)
-        self._kernels.gradient(ctypes.addressof(self._layout), _address(local), _address(out))
+        self._kernels.gradient(ctypes.addressof(self._layout), _address(local), False, _address(out))
+        return out
+
+    def divergence(self, w: Array) -> Array:
+        """The field div w."""
+        local, out = self.with_ghosts(w), np.empty(len(self.weights))
+        self._kernels.gradient(ctypes.addressof(self._layout), _address(local), True, _address(out))
         return out
 
     def hessian(self, w: Array) -> Array:
