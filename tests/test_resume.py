@@ -1,4 +1,6 @@
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from commandline import contents, solve, write
 
 import fehomog as fh
 from fehomog.fem.continuation import Continuation
+from fehomog.reference import quadratic
 
 COUNT = 70
 # F(M) = M + (M⁺)² - c is not homogeneous, so every point takes a solve.
@@ -81,6 +84,14 @@ def test_a_damaged_line_is_solved_again(tmp_path, damage):
     second = sweep(tmp_path)
     assert (second["resumed"], second["solves"]) == (4, 1)
     assert values(second) == pytest.approx(values(first), rel=1e-9)
+
+
+def test_version_1_still_resumes(tmp_path):
+    """A sweep that was killed while it wrote its fourth point. Never write this fixture anew."""
+    out = shutil.copytree(Path(__file__).parent / "data" / "journal-1", tmp_path / "out")
+    result = sweep(tmp_path, (out / "problem.toml").read_text())
+    assert (result["resumed"], result["solves"]) == (3, 2)
+    assert values(result) == pytest.approx([quadratic(q, b=2).value for q in range(-1, 4)], abs=1e-10)
 
 
 def test_the_same_problem_in_other_words_resumes(tmp_path):
