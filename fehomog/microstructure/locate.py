@@ -4,6 +4,7 @@ import numpy as np
 
 from fehomog.checks import Array
 from fehomog.microstructure.meshdata import MeshData
+from fehomog.microstructure.numbering import binned
 from fehomog.microstructure.shapes import monomials, shape
 
 CHUNK = 2**16
@@ -39,17 +40,11 @@ class Locator:
             self._cuts = [np.union1d(np.quantile(x, ranks), x.min() + np.ptp(x) * ranks) for x in ends.T]
             first = self._index(self._low)
             spans = self._index(self._high) - first + 1
-            counts = spans.prod(axis=0)
-            if counts.sum() <= 16 * bins + 2**20 or side == 1:
+            if spans.prod(axis=0).sum() <= 16 * bins + 2**20 or side == 1:
                 break
             side = side * 3 // 4
         self._grid = tuple(len(cuts) + 1 for cuts in self._cuts)
-        cell = np.repeat(np.arange(len(counts)), counts)
-        rest = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]
-        where = np.zeros_like(cell)
-        for size, start, span in zip(self._grid, first, spans, strict=True):
-            rest, step = np.divmod(rest, span[cell])
-            where = where * size + start[cell] + step
+        cell, where = binned(first, spans, self._grid)
         self._members = cell[np.argsort(where, kind="stable")]
         self._counts = np.bincount(where, minlength=np.prod(self._grid))
         self._starts = np.cumsum(self._counts) - self._counts

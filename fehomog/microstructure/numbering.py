@@ -67,3 +67,22 @@ def coincident(points: Array, groups: Array, sizes: Array) -> Array:
     a, b = np.repeat(close, [len(row) for row in others]), used[np.concatenate(list(others))]
     mutual = np.linalg.norm(points[a] - points[b], axis=1) <= reach[b]
     return lowest_linked(len(points), a[mutual], b[mutual])
+
+
+def ragged(counts: Array) -> tuple[Array, Array]:
+    """Each pair (i, j) with j < counts[i]."""
+    owner = np.arange(len(counts)).repeat(counts)
+    return owner, np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
+
+
+def binned(first: Array, spans: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Each pair of a box and a bin that it meets, in a grid of `shape` bins that are numbered in C order.
+
+    Along axis k, box i meets `spans[k, i]` bins from `first[k, i]` on.
+    """
+    boxes, rest = ragged(spans.prod(axis=0))
+    bins = np.zeros_like(boxes)
+    for size, start, span in zip(shape, first, spans, strict=True):
+        rest, step = np.divmod(rest, span[boxes])
+        bins = bins * size + start[boxes] + step
+    return boxes, bins

@@ -1,4 +1,4 @@
-"""Points in cells, without DOLFINx."""
+"""Points in stored cells of any degree, without DOLFINx or Basix."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from fehomog.checks import Array
 from fehomog.io.piecewise import SIMPLICES, Piecewise, batches
+from fehomog.microstructure.numbering import binned, ragged
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +27,6 @@ class Places:
         return values
 
 
-def _runs(counts: Array) -> tuple[Array, Array]:
-    """Each pair (i, j) with j < counts[i]."""
-    owner = np.arange(len(counts)).repeat(counts)
-    return owner, np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
-
-
 class Locator:
     """Sorts the cells into boxes, whose edges follow the grading of the mesh.
 
@@ -49,11 +44,7 @@ class Locator:
         self._shape = tuple(len(edges) + 1 for edges in self._edges)
         first = self._box(self._low)
         spans = self._box(self._high) - first + 1
-        cells, rest = _runs(spans.prod(axis=0))
-        boxes = np.zeros(len(cells), dtype=int)
-        for axis, size in enumerate(self._shape):
-            rest, step = np.divmod(rest, spans[axis, cells])
-            boxes = boxes * size + first[axis, cells] + step
+        cells, boxes = binned(first, spans, self._shape)
         order = boxes.argsort()
         self._cells = cells[order]
         self._starts = np.searchsorted(boxes[order], np.arange(np.prod(self._shape) + 1))
@@ -70,7 +61,7 @@ class Locator:
         places = Places(np.full(len(x), -1), np.zeros_like(x))
         for part in batches(len(x), 25):
             boxes = np.ravel_multi_index(tuple(self._box(x[part])), self._shape)
-            point, step = _runs(self._starts[boxes + 1] - self._starts[boxes])
+            point, step = ragged(self._starts[boxes + 1] - self._starts[boxes])
             cells, point = self._cells[self._starts[boxes][point] + step], point + part.start
             near = ((self._low[cells] <= x[point]) & (x[point] <= self._high[cells])).all(axis=1)
             point, cells = point[near], cells[near]
