@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fehomog.errors import InputError, suggest
-from fehomog.microstructure.files import decoded, reading, unmarked
+from fehomog.microstructure.files import read_text, reading
 
 MAX_BYTES = 4 * 2**20
 
@@ -35,7 +35,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     with reading("problem file", path) as file:
         if file.stat().st_size > MAX_BYTES:
             raise InputError(f"is larger than the limit of {MAX_BYTES // 2**20} MiB")
-        text = re.sub(r"\r\n?", "\n", decoded(unmarked(file.read_bytes()))).rstrip("\x1a\x00")
+        text = re.sub(r"\r\n?", "\n", read_text(file)).rstrip("\x1a\x00")
         # Editors and web pages leave these around keys and signs, where TOML allows only ASCII blanks.
         text = re.sub(
             r"(\"[^\"\n]*\"|'[^'\n]*')|[\u00a0\u202f\u2009\u200b\ufeff]", lambda m: m[1] or " ", text

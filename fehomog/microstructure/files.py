@@ -48,3 +48,8 @@ def decoded(data: bytes) -> str:
     """Text in UTF-8. Bytes that are not UTF-8 are taken from the Western code page of Windows."""
     western = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
     return data.decode(errors="surrogateescape").translate(western)
+
+
+def read_text(path: Path) -> str:
+    """The text of a file, in any of the encodings above."""
+    return decoded(unmarked(path.read_bytes()))

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from fehomog.errors import InputError, InstallationError
 from fehomog.microstructure import mesher
-from fehomog.microstructure.files import decoded, unmarked
+from fehomog.microstructure.files import read_text
 from fehomog.microstructure.geoscript import harmless
 from fehomog.microstructure.msh import read_msh
 from fehomog.microstructure.rawmesh import MAX_BYTES, MAX_ITEMS, RawMesh
@@ -26,7 +26,7 @@ _INSTALL = (
 def read_geo(path: Path, phases: bool) -> RawMesh:
     if path.stat().st_size > MAX_SCRIPT:
         raise InputError(f"it is past the limit of {MAX_SCRIPT // 2**20} MiB for a .geo file")
-    return mesh_script(decoded(unmarked(path.read_bytes())), phases)
+    return mesh_script(read_text(path), phases)
 
 
 def mesh_script(script: str, everything: bool = True) -> RawMesh:

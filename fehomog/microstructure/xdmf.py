@@ -13,7 +13,7 @@ import numpy as np
 
 from fehomog.checks import Array
 from fehomog.errors import InputError
-from fehomog.microstructure.files import decoded, unmarked
+from fehomog.microstructure.files import read_text
 from fehomog.microstructure.numbering import number_rows
 from fehomog.microstructure.rawmesh import (
     MAX_BYTES,
@@ -49,7 +49,7 @@ _IGNORED = ("gmsh:geometrical", "gmsh:bounding_entities")
 
 
 def read_xdmf(path: Path, phases: bool) -> RawMesh:
-    text = re.sub(r"^\s*<\?xml[^>]*>", "", decoded(unmarked(path.read_bytes())))
+    text = re.sub(r"^\s*<\?xml[^>]*>", "", read_text(path))
     root = ElementTree.fromstring(text)
     grids = [(grid, found) for grid in root.iter("Grid") if (found := grid.find("Topology")) is not None]
     meshes = [(grid, top, found) for grid, top in grids if (found := grid.find("Geometry")) is not None]
