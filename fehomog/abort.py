@@ -7,6 +7,9 @@ import time
 from contextlib import suppress
 from types import TracebackType
 
+RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+"""In one of these a launcher tells each process its rank, before MPI is started."""
+
 
 def _deliver_output() -> None:
     for stream in (sys.stdout, sys.stderr):

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout, suppress
 
 from fehomog import __version__
-
-_RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+from fehomog.abort import RANK_VARIABLES
 
 _JOBS = {
     "cell": "the effective operator at one Q",
@@ -92,7 +91,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def launched_as_root() -> bool:
     """Whether this is rank 0 or a serial run, as far as can be told without starting MPI."""
-    return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+    return all(os.environ.get(name, "0") == "0" for name in RANK_VARIABLES)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

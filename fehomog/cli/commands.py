@@ -11,6 +11,7 @@ import fehomog as fh
 from fehomog import checks
 from fehomog.cli import launched_as_root, text
 from fehomog.errors import InputError
+from fehomog.io import record
 from fehomog.io.problemfile import METHOD, RESOLUTION, ProblemFile, constants
 from fehomog.microstructure.patterns import RandomTiles
 from fehomog.operators.base import Operator
@@ -62,7 +63,7 @@ def _finish(result: Result, arguments: Namespace, **extras: Any) -> Output:
         summary["warnings"] = [*result.warnings, f"Not converged: {result.reason}"]
     if arguments.out is not None and result.job != "sweep":
         out = Path(arguments.out)
-        if not result.converged and result.comm.bcast((out / "result.json").exists()):
+        if not result.converged and result.comm.bcast((out / record.NAME).exists()):
             out /= "not-converged"
         result.save(out, extras={name: summary[name] for name in extras})
     return summary, getattr(text, result.job)(summary) + text.notes(result.warnings)

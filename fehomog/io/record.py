@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from fehomog import journal
 from fehomog.errors import InputError
 from fehomog.files import read_record
 from fehomog.result import Result, plain
@@ -42,7 +43,7 @@ def record_of(result: Result, extras: Mapping[str, Any]) -> dict[str, Any]:
 def read(directory: Path) -> dict[str, Any]:
     """The checked record in a directory."""
     path = directory / NAME
-    if not path.exists() and (directory / "journal").is_dir():
+    if not path.exists() and (directory / journal.NAME).is_dir():
         raise InputError(f"{directory}: holds a sweep that has not finished; run it again to resume it")
     record = read_record(path, FORMAT, VERSION)
 

@@ -6,13 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from fehomog.abort import RANK_VARIABLES
 from fehomog.errors import InstallationError
 from fehomog.io.saved import Alone
 from fehomog.io.store import as_path, load
 from fehomog.parallel import on_root, together
 from fehomog.plot.request import Request, read_request, subject_of
-
-_LAUNCHERS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 
 
 def plot(result: Any, path: str | os.PathLike[str] | None = None, **options: Any) -> Path | None:
@@ -59,7 +58,7 @@ def plot_directory(
     show: bool = False,
 ) -> Path | None:
     """Draw a saved result, by default into plot.png beside it. Only a parallel run starts MPI."""
-    parallel = "mpi4py.MPI" in sys.modules or any(name in os.environ for name in _LAUNCHERS)
+    parallel = "mpi4py.MPI" in sys.modules or any(name in os.environ for name in RANK_VARIABLES)
     result = load(directory, None if parallel else Alone())
     if out is None and not show:
         home = as_path("directory", directory)
