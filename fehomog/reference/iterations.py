@@ -51,7 +51,7 @@ class Solution:
 
 def _settled(scheme: Scheme, u: Array, values: Array, stencil: Stencil, tolerance: float) -> bool:
     """Whether the scheme's values are one constant, to a relative tolerance or to round-off."""
-    size = np.einsum("nij,ij->n", np.abs(stencil.A), np.abs(scheme.Q))
+    size = stencil.gross(scheme.Q)
     round_off = 16 * _EPS * (np.abs(stencil.weights).sum(axis=1) * np.abs(u).max() + size + np.abs(stencil.h))
     slack = round_off + tolerance * (size.min() + np.ptp(stencil.h))
     return bool((values - slack).max() <= (values + slack).min())
@@ -73,7 +73,7 @@ def _finish(
     except RuntimeError as error:
         mass, failure = np.full(len(u), 1 / len(u)), failure or f"the linear solver failed ({error})"
     value, load = float(mass @ values), stencil.load(scheme.Q)
-    size = np.einsum("nij,ij->n", np.abs(stencil.A), np.abs(scheme.Q)) + np.abs(stencil.h)
+    size = stencil.gross(scheme.Q) + np.abs(stencil.h)
     noise = np.abs(mass) @ (np.abs(values - value) + 64 * _EPS * size) + abs(value - mass @ load)
     return Solution(scheme, u, stencil, mass, value, float(noise), iterations, failure)
 

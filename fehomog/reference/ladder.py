@@ -1,6 +1,5 @@
 """Howard's iteration on a sequence of grids, each started from the one before."""
 
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -94,7 +93,7 @@ class Ladder:
         if self._doubt:
             return plain._replace(cause=self._doubt)
         sound = self.solutions[-self._sound :]
-        if not grid.medium.piecewise_constant and prod(grid.shape) < _MIN_POINTS[grid.dim - 1]:
+        if not grid.medium.piecewise_constant and grid.size < _MIN_POINTS[grid.dim - 1]:
             return plain._replace(cause="the grid is too coarse for an error estimate")
         rough = estimate.unresolved(last)
         noise = rough + max(solution.noise for solution in sound[-3:])

@@ -16,8 +16,9 @@ type Shape = tuple[int, ...]
 
 def tiles_of(medium: Medium) -> Shape:
     """The numbers that a grid's sides must be multiples of, for it to follow the tiles."""
-    tiled = isinstance(medium.cell, Tiled) and not medium.constant
-    return medium.cell.tiles(medium.dim).shape if tiled else (1,) * medium.dim  # type: ignore[attr-defined]
+    if isinstance(medium.cell, Tiled) and not medium.constant:
+        return medium.cell.tiles(medium.dim).shape
+    return (1,) * medium.dim
 
 
 def follows_tiles(medium: Medium, shape: Shape) -> bool:
@@ -94,6 +95,10 @@ class Stencil:
     def load(self, Q: Array) -> Array:
         """The scheme's value at u = 0."""
         return np.einsum("nij,ij->n", self.A, Q) + self.h
+
+    def gross(self, Q: Array) -> Array:
+        """A:Q with no cancellation among its terms, which sets its round-off."""
+        return np.einsum("nij,ij->n", np.abs(self.A), np.abs(Q))
 
     def matrix(self, grid: Grid) -> Any:
         """The sparse matrix of the part that depends on u."""

@@ -89,7 +89,7 @@ def solve(scheme: Scheme, start: Solution, whole: bool) -> Solution:
         joint, u, value = _polished(scheme, policies, joint) or (joint, u, value)
         iterations += count
         values, best = scheme(u)
-        size = np.einsum("nij,ij->n", np.abs(best.A), np.abs(scheme.Q)) + np.abs(best.h)
+        size = best.gross(scheme.Q) + np.abs(best.h)
         broken = values - value > 1e-8 * size.max()
         if whole or not broken.any():
             break
