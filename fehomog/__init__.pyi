@@ -2,6 +2,7 @@
 
 __version__: str
 
+from . import reference
 from .cell import CellResult, solve_cell
 from .dirichlet import DirichletResult, solve_dirichlet
 from .effective import homogenize
@@ -62,6 +63,7 @@ __all__ = [
     "load_effective",
     "lower_bounds",
     "random_tiles",
+    "reference",
     "solve_cell",
     "solve_dirichlet",
     "stripes",

@@ -85,7 +85,7 @@ class CellResult(Result):
 def read_point(operator: Operator, Q: Any) -> tuple[Medium, Array]:
     """The medium, and Q as a checked matrix of its dimension."""
     Q = checks.symmetric("Q", Q, cell_of(operator).dim or operator.dim)
-    if not (size := np.abs(Q).max()) == 0 and not 1e-100 < size < 1e100:
+    if (size := np.abs(Q).max()) and not 1e-100 < size < 1e100:
         raise InputError(f"Q: its size, {size:g}, must be between 1e-100 and 1e100; change the units")
     return Medium(operator, len(Q)), Q
 

@@ -35,11 +35,11 @@ class PlaneFinder:
     def __call__(self, solution: Discrete) -> tuple[float, bool]:
         F, space = self._F, solution.space
         count = min(16 + len(F) // 5, 128)
-        points = self._points.take(np.arange(F._sampled, F._sampled + 4 * count), axis=0, mode="wrap")
+        points = self._points.take(np.arange(F.sampled, F.sampled + 4 * count), axis=0, mode="wrap")
         located = Located(space.mesh, points)
         inside = np.flatnonzero(located.found)[:count]
         M = located.hessians(space, solution.w)[inside]
-        F._sampled, self._rounds = F._sampled + int(inside[-1]) + 1, self._rounds + 1
+        F.sampled, self._rounds = F.sampled + int(inside[-1]) + 1, self._rounds + 1
         # A constant δ added to f changes u by at most δ·diameter² / (8 tr A).
         weight = self._domain.diameter**2 / (8 * trace(F.maximise(M, {}).A))
         if isinstance(F, Homogenized):

@@ -109,6 +109,12 @@ def test_narrow_and_fast_features_are_not_missed(a):
     assert abs(cell.value - exact) <= cell.error_estimate
 
 
+@pytest.mark.parametrize("options", [{"n": 16, "degree": 3}, {"n": 32, "degree": 2}, {"tol": 1e-2}])
+def test_a_control_that_switches_between_quadrature_points(options):
+    F = fh.PucciMax("1 + 0.5*sin(2*pi*y1)", fh.stripes(2, "5 + y1"))
+    assert_honest(fh.solve_cell(F, 0.3 * I2, **options), laminate(F, 0.3 * I2).value)
+
+
 def test_a_control_that_switches_only_near_corners():
     """Coarse meshes find one policy everywhere, and agree with each other to round-off."""
     F, Q = fh.Pucci(fh.checkerboard(1, 1.6), 4), np.diag([-1.0, -0.8]) + 0.1

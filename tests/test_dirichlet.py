@@ -1,5 +1,7 @@
 """Dirichlet problems with known solutions, their orders of convergence, and the scheme's traps."""
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import dolfinx
@@ -254,6 +256,30 @@ def test_an_unfitted_mesh_has_an_honest_error():
 def test_a_narrow_source_is_not_missed():
     u = fh.solve_dirichlet(fh.Linear(), f="exp(-((x1 - 0.37)/1e-3)^2)", dim=1, tol=1e-3, probes=[0.8])
     assert u.probes == pytest.approx([-1e-3 * np.sqrt(np.pi) * 0.37 * 0.2], abs=u.error_estimate)
+
+
+@pytest.mark.parametrize(
+    ("harmonic", "options"),
+    [
+        (lambda z: z**1.5, {"n": 128}),
+        (lambda z: (z - 0.37 + 0j) ** 1.5, {}),
+        (lambda z: np.exp(z) + 0.01 * np.exp(-300 * (1 - 1j) * z), {}),
+        (lambda z: 2j / np.pi * (z - 0.37) * np.log(z - 0.37 + 1e-300j), {"n": 128}),
+    ],
+)
+def test_errors_that_are_local(harmonic, options):
+    def exact(x):
+        return harmonic(x[0] + 1j * np.abs(x[1])).real
+
+    u = fh.solve_dirichlet(fh.Linear(), g=exact, **options)
+    near = RNG.uniform(size=(3000, 2)) ** 3 / 20
+    points = np.vstack([near, near + np.array([0.37, 0]), near * [-1, 1] + [0.37, 0]])
+    assert error(u, exact, points) <= u.error_estimate
+
+
+def test_a_curved_mesh_reaches_a_tolerance():
+    u = fh.solve_dirichlet(fh.Linear(), Path(__file__).parents[1] / "meshes" / "disc.msh", f=1, tol=3e-5)
+    assert error(u, lambda x: (x[0] ** 2 + x[1] ** 2 - 1) / 4, DISC) < 3e-5 / 4
 
 
 def test_a_spent_budget_is_not_converged():

@@ -65,6 +65,22 @@ def boundary_values(space: Space, g: Data) -> tuple[Array, Array]:
     return count > 0, (values / np.maximum(count, 1))[:, None]
 
 
+def boundary_error(space: Space, u: Array, g: Data) -> float:
+    """The largest |u - g| on the boundary, at many more points than u has nodes there."""
+    mesh, linear = space.mesh, element(space.mesh.cell, 1).ufl.basix_element
+    local, sides, worst = space.with_ghosts(u)[:, 0], list(_sides(mesh)), 0.0
+    kind = basix.cell.subentity_types(linear.cell_type)[mesh.dim - 1][0]
+    with together(space.comm):
+        for side in sides if mesh.dim > 1 else []:
+            corners = linear.points[side.vertices]
+            lattice = basix.create_lattice(kind, 2 * space.degree + 3, basix.LatticeType.equispaced, True)
+            X = corners[0] + lattice @ (corners[1 : mesh.dim] - corners[0])
+            values = local[space.dofmap[side.cells]] @ tabulate(space.element.ufl.basix_element, X)[0].T
+            exact = g(mesh.push(X, side.cells).reshape(-1, mesh.dim))
+            worst = max(worst, np.abs(values.ravel() - exact).max(initial=0.0))
+    return largest(space.comm, worst)
+
+
 class Tangential:
     """The boundary condition on w, node by node.
 

@@ -8,7 +8,7 @@ from fehomog.checks import Array
 from fehomog.fem.boundary import Data, Tangential, boundary_values
 from fehomog.fem.newton import newton
 from fehomog.fem.petsc import Options, project
-from fehomog.fem.quadrature import cell_means, quadrature_errors
+from fehomog.fem.quadrature import quadrature_errors
 from fehomog.fem.scheme import Policy, Scheme, State
 from fehomog.fem.space import Space
 from fehomog.fem.transfer import potential, potential_space, transfer
@@ -110,12 +110,11 @@ def quadrature_error(equation: Equation, field: Discrete, diameter: float, fitte
     space, medium = field.space, equation.medium
     if medium.piecewise_constant and fitted and equation.uniform_f:
         return 0.0
-    M = cell_means(space, space.hessian(field.w))
     phases = space.mesh.phases
 
-    def G(x: Array, cells: Array) -> Array:
+    def G(x: Array, cells: Array, M: Array) -> Array:
         p = equation.sample(x, None if phases is None else phases[cells])
-        return medium.operator.normalise(M[cells], p, equation.f(x)).value
+        return medium.operator.normalise(M, p, equation.f(x)).value
 
-    coherent, spread = quadrature_errors(space, G)
+    coherent, spread = quadrature_errors(space, field.w, G)
     return (coherent + spread) * diameter**2 / (4 * space.dim * space.volume)

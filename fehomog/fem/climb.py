@@ -10,7 +10,7 @@ import numpy as np
 from fehomog.checks import Array
 from fehomog.errors import InputError
 from fehomog.fem.answer import SECOND_OPINION, Answer
-from fehomog.fem.estimate import SAFETY
+from fehomog.fem.estimate import ROUND_OFF, SAFETY, TOO_COARSE, UNFITTED
 from fehomog.fem.ladder import Ladder, Rung
 from fehomog.fem.level import Level
 from fehomog.fem.scheme import State
@@ -23,7 +23,6 @@ from fehomog.parallel import together
 
 TIGHT = 1e-10  # relative residual of an answer that is handed out with its fields
 _WORK = 25  # GMRES steps per unknown of the budget, that one rung of a very anisotropic problem may cost
-_ROUND_OFF = "round-off allows no more; raise tol."
 _CHEAP = 60_000  # unknowns, up to which a rung is climbed for a better gradient or a sharper estimate
 
 type Guess = Callable[[int, Solution | None], tuple[State, Array] | None]
@@ -106,9 +105,7 @@ class CellSolver:
             wanted = self.settings.estimate and not self.ladder.exact and solutions[0].sound
             if wanted and self.planned(1).dofs <= self.settings.budget:
                 add(loose())
-            obstacle = (
-                _ROUND_OFF if self.ladder.exact else "this resolution is too coarse; raise n or degree."
-            )
+            obstacle = ROUND_OFF if self.ladder.exact else TOO_COARSE
             return self._judged(self._answer(solutions, 0), obstacle)
 
         while True:
@@ -167,7 +164,7 @@ class CellSolver:
                 f" raise max_dofs or tol{advice}."
             )
         if len(recent) == 3 and self.tol < 1e-13 and np.ptp([s.value for s in recent]) <= last.noise:
-            return _ROUND_OFF
+            return ROUND_OFF
         if last.failure and (last.space.dofs > _CHEAP or sum(bool(s.failure) for s in recent) == 3):
             return "the solver failed."
         if len(solutions) > 5 and not any(s.sound for s in recent):
@@ -199,5 +196,5 @@ class CellSolver:
                 f" {self.settings.budget:,}. Raise max_dofs to get one."
             )
         if self.survey.unfitted:
-            answer.warnings.append("The coefficients jump inside mesh cells, so convergence is slow.")
+            answer.warnings.append(UNFITTED)
         return answer

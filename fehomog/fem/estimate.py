@@ -8,6 +8,10 @@ differences calibrate, and the defects extrapolate.
 import math
 from collections.abc import Sequence
 
+ROUND_OFF = "round-off allows no more; raise tol."
+TOO_COARSE = "this resolution is too coarse; raise n or degree."
+UNFITTED = "The coefficients jump inside mesh cells, so convergence is slow."
+
 SAFETY = 3.0
 _POWER = 1.5  # of the defect, that errors are assumed to follow
 _SLOWEST = 0.25  # no step is trusted to have gained more than this factor on the last change

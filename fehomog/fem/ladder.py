@@ -56,6 +56,12 @@ def mesh_rung(cell: Meshed, dim: int, level: int, degree: int) -> Rung:
     return Rung(lambda comm: on_data(comm, *cell.periodic_mesh(dim, level)), cells, dim, degree)
 
 
+def level_for(cell: Meshed, dim: int, n: int | None) -> int:
+    """The first of a cell's meshes with about `n` cells a side."""
+    side = mesh_rung(cell, dim, 0, 1).cells ** (1 / dim)
+    return 0 if n is None else max(0, ceil(log(n / side, 2) - 0.25))
+
+
 class Ladder:
     """The rungs for a medium.
 
@@ -103,10 +109,10 @@ class Ladder:
         """The mesh with at least `n` cells a side; with None, a user's mesh or image as it stands."""
         cell, dim = self._medium.cell, self._medium.dim
         if isinstance(cell, Meshed):
-            side = mesh_rung(cell, dim, 0, degree).cells ** (1 / dim)
-            level = 0 if n is None else max(0, ceil(log(n / side, 2) - 0.25))
-            self._settings.admit(round(dim * (side * 2**level * degree) ** dim))
-            return mesh_rung(cell, dim, level, degree)
+            self._settings.admit_axis(n or 0)
+            rung = mesh_rung(cell, dim, level_for(cell, dim, n), degree)
+            self._settings.admit(rung.dofs)
+            return rung
         assert isinstance(cell, Tiled)
         shape = cell.tiles(dim).shape
         if cell.given:

@@ -132,22 +132,22 @@ class Level:
         return measure, float(outcome.state.level + (0.0 if failure else correction)), residual, failure
 
     def quadrature_error(self, solution: Solution, rough: bool) -> float:
-        """What quadrature adds to the error of the value, with the Hessian and ζ frozen on each cell.
+        """What quadrature adds to the error of the value, with ζ frozen on each cell.
 
-        If the coefficients are `rough`, the cells' errors are erratic, and their spread counts too.
+        If the coefficients are `rough`, or the policy may switch, the cells' errors are erratic. Their
+        spread then counts too.
         """
         medium, space = self.medium, self.space
         if medium.piecewise_constant:
             return 0.0
-        M = solution.Q + cell_means(space, space.hessian(solution.state.w))
         dual = (1 - cell_means(space, space.divergence(solution.measure.zeta))) / solution.measure.mass
 
-        def G(y: Array, cells: Array) -> Array:
+        def G(y: Array, cells: Array, M: Array) -> Array:
             p = medium.sample(y, self.phases[cells])
-            return medium.operator.normalise(M[cells], p, solution.state.level).value
+            return medium.operator.normalise(solution.Q + M, p, solution.state.level).value
 
-        coherent, spread = quadrature_errors(space, G, dual)
-        return coherent + rough * spread
+        coherent, spread = quadrature_errors(space, solution.state.w, G, dual)
+        return coherent + (rough or not medium.operator.one_shape) * spread
 
     def close(self) -> None:
         """Free PETSc's objects. Collective."""

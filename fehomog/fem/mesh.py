@@ -53,6 +53,7 @@ class Mesh:
         self.count: int = native.topology.index_map(self.dim).size_local
         self.geometry = native.ufl_domain().ufl_coordinate_element().basix_element
         self.order: int = self.geometry.degree
+        self.affine = bool(self.grid) or (self.order == 1 and self.cell in SIMPLICES)
 
     @cached_property
     def boxes(self) -> Array:

@@ -3,23 +3,27 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from itertools import chain, islice, pairwise
+from itertools import chain, islice
 
 from mpi4py import MPI
 
 import numpy as np
 
 from fehomog.checks import Array
+from fehomog.fem.boundary import boundary_error
 from fehomog.fem.boundaryvalue import Discrete, Equation, quadrature_error, solve_on
 from fehomog.fem.domains.base import Domain
-from fehomog.fem.estimate import SAFETY, remaining
+from fehomog.fem.estimate import ROUND_OFF, SAFETY, TOO_COARSE, UNFITTED, remaining
 from fehomog.fem.ladder import Rung
 from fehomog.fem.points import Located, halton
 from fehomog.fem.settings import Progress, Settings
 from fehomog.fem.shared import space_on
+from fehomog.fem.space import Space
+from fehomog.fem.transfer import transfer
 from fehomog.microstructure.survey import survey
 from fehomog.parallel import largest, together
 
+_FINER_MESH = "this mesh allows no more; give a finer one."
 _RTOL = 1e-10
 _BUDGET = 4_000_000  # unknowns
 _SOFT_BUDGET = 700_000  # unknowns, past which a solve that was given no tolerance does not refine
@@ -31,7 +35,7 @@ type Model = Callable[[Discrete], tuple[float, bool]]
 
 
 @dataclass(eq=False)
-class Outcome:
+class Refined:
     """A solution with its estimated error in the maximum norm."""
 
     solution: Discrete
@@ -63,9 +67,11 @@ class Refiner:
         settings.admit(self._first.dofs)
         self._fixed = settings.n is not None or (domain.given and (not settings.tol or bool(settings.degree)))
         self._rest: Iterator[Rung] = rungs
-        self._points = domain.lower + halton(2000, domain.dim) * (domain.upper - domain.lower)
+        self._points = domain.lower + halton(4000, domain.dim) * (domain.upper - domain.lower)
         self._points = self._points[domain.contains(self._points)]
-        self._values: list[Array] = []
+        self._last: tuple[Space, Array, Array] | None = None  # u, and its values at the points
+        self._changes: list[float] = []
+        self._largest = 0.0
         self._defects: list[float] = []
         self._model_error = 0.0
 
@@ -78,12 +84,20 @@ class Refiner:
         return solution
 
     def _record(self, solution: Discrete) -> None:
-        located = Located(solution.space.mesh, self._points, 1e-8)
-        values = located.values(solution.u_space, solution.u)[:, 0]
-        self._values.append(np.where(located.found, values, np.nan))
+        """Note how far u has moved: at the sample points, and where the meshes allow it at every node."""
+        space, u = solution.u_space, solution.u
+        located = Located(space.mesh, self._points)
+        values = np.where(located.found, located.values(space, u)[:, 0], np.nan)
+        if self._last:
+            change = float(np.nanmax(np.abs(values - self._last[2]), initial=0.0))
+            before = transfer(self._last[0], space, self._last[1])
+            self._changes.append(
+                change if before is None else max(change, largest(self._comm, np.abs(u - before)))
+            )
+        self._last, self._largest = (space, u, values), largest(self._comm, np.abs(u))
         self._defects.append(solution.defect)
 
-    def run(self, probes: Array, model: Model | None = None) -> Outcome:
+    def run(self, probes: Array, model: Model | None = None) -> Refined:
         """Solve, with the error checked at `probes` too."""
         self._probes, self._points = probes, np.vstack([self._points, probes])
         if self._fixed:
@@ -92,11 +106,7 @@ class Refiner:
         if model:  # settle the operator first, so that its changes do not pass for those of the mesh
             trained = max(head, key=lambda rung: rung.dofs if rung.dofs <= _TRAINING else 0)
             self._settle(trained, None, model)
-        solution, error, obstacle = (
-            None,
-            None,
-            "the degree can rise no further on this mesh; give a finer one.",
-        )
+        solution, error, obstacle = None, None, _FINER_MESH
         for index, rung in enumerate(chain(head, self._rest)):
             if index and (found := self._obstacle(index, rung)):
                 obstacle = found
@@ -111,7 +121,7 @@ class Refiner:
             if index < 2 or error is None:
                 continue
             if self._target(solution) < error <= 10 * self._noise():
-                obstacle = "round-off allows no more; raise tol."
+                obstacle = ROUND_OFF
                 break
             floor = self._model_error + self._facets(solution)
             if error <= self._target(solution) or (floor > self._target(solution) and error <= 1.5 * floor):
@@ -125,7 +135,7 @@ class Refiner:
         assert solution
         return self._judge(solution, error, obstacle)
 
-    def _run_fixed(self, model: Model | None) -> Outcome:
+    def _run_fixed(self, model: Model | None) -> Refined:
         """Solve on the first rung. One degree more only measures its error."""
         solution, richer = self._settle(self._first, None, model), self._first.enriched()
         error, obstacle = None, self._obstacle(1, richer)
@@ -134,7 +144,7 @@ class Refiner:
             self._record(solution)
             self._record(check)
             error = None if check.failure else self._error(solution, check)
-        return self._judge(solution, error, obstacle or "this resolution is too coarse; raise n or degree.")
+        return self._judge(solution, error, obstacle or (_FINER_MESH if self._domain.given else TOO_COARSE))
 
     def _settle(self, rung: Rung, start: Discrete | None, model: Model | None) -> Discrete:
         """Solve on one rung, again and again while `model` improves the operator."""
@@ -157,7 +167,7 @@ class Refiner:
         return f"the next mesh would have {rung.dofs:,} unknowns, past the budget of {budget:,}; {advice}."
 
     def _noise(self) -> float:
-        return 1e-11 * float(np.nanmax(np.abs(self._values[-1]), initial=0.0))
+        return 1e-11 * self._largest
 
     def _target(self, solution: Discrete) -> float:
         # A constant u has no range for the error to be relative to.
@@ -169,24 +179,23 @@ class Refiner:
         return solution.boundary_gap * largest(self._comm, np.linalg.norm(solution.w, axis=1))
 
     def _error(self, solution: Discrete, finest: Discrete) -> float | None:
-        changes = [float(np.nanmax(np.abs(a - b), initial=0.0)) for a, b in pairwise(self._values)]
-        error = remaining(changes, self._defects, self._noise())
-        error += (
-            1.5 * changes[-1] * (solution is not finest)
-            + self._model_error
-            + self._facets(solution)
-            + self._noise()
-        )
+        defects = self._defects
+        if self._domain.given and finest.space.mesh.order > 1 and 0.7 * defects[-2] < defects[-1] < 0.01:
+            defects = [0.0] * len(defects)  # the kinks between curved facets keep them from falling
+        error = remaining(self._changes, defects, self._noise())
+        error += 1.5 * self._changes[-1] * (solution is not finest)
+        error = max(error, 1.5 * boundary_error(solution.u_space, solution.u, self._equation.g))
+        error += self._model_error + self._facets(solution) + self._noise()
         error += SAFETY * quadrature_error(self._equation, finest, self._domain.diameter, self._fitted)
         return error if math.isfinite(error) else None
 
-    def _judge(self, solution: Discrete, error: float | None, obstacle: str) -> Outcome:
-        outcome, size = Outcome(solution, error), solution.size()
+    def _judge(self, solution: Discrete, error: float | None, obstacle: str) -> Refined:
+        outcome, size = Refined(solution, error), solution.size()
         if solution.failure:
-            return Outcome(solution, None, f"on {solution.space.dofs:,} unknowns, {solution.failure}.")
+            return Refined(solution, None, f"on {solution.space.dofs:,} unknowns, {solution.failure}.")
         if error is not None and error <= self._target(solution):
             return outcome
-        if error is None and len(self._values) > 1:
+        if error is None and self._changes:
             outcome.reason = f"the solution does not settle under refinement, and {obstacle}"
         elif error is None:
             text = f"no error estimate: {obstacle}"
@@ -200,5 +209,5 @@ class Refiner:
         elif not self._fixed or error > _USELESS * size:
             outcome.warnings.append(f"The error estimate is {error / size:.2g} of the range of u: {obstacle}")
         if not self._fitted:
-            outcome.warnings.append("The coefficients jump inside mesh cells, so convergence is slow.")
+            outcome.warnings.append(UNFITTED)
         return outcome

@@ -15,7 +15,7 @@ from fehomog.fem.space import Space
 from fehomog.microstructure.medium import restrict
 from fehomog.operators import matrices
 from fehomog.operators.base import Choice, Operator, Values
-from fehomog.parallel import together, total
+from fehomog.parallel import largest, together, total
 
 type Normalise = Callable[[Array, Values, Any], Choice]
 
@@ -118,8 +118,7 @@ class Policy:
         """The least 1/2 - |A|²/(tr A)² in 3D. In 1D and 2D the Cordes condition always holds."""
         if self.space.dim < 3:
             return None
-        worst = np.max(matrices.contract(self.B, self.B), initial=0.0)
-        return 0.5 - max(self.space.comm.allgather(float(worst))) / 9
+        return 0.5 - largest(self.space.comm, matrices.contract(self.B, self.B)) / 9
 
     def density(self, zeta: Array) -> Array:
         """γ(1 - div ζ)."""

@@ -51,7 +51,7 @@ class Settings:
         """Refuse a fixed resolution that is past the limit, before its memory is taken."""
         if dofs > (limit := self.max_dofs or DEFAULT_LIMIT):
             raise InputError(
-                f"max_dofs: this problem needs {dofs:,} unknowns, at about 1 kB each, and the limit is"
+                f"max_dofs: this problem needs {dofs:,} unknowns, at up to 1.5 kB each, and the limit is"
                 f" {limit:,}. Raise max_dofs, or lower the resolution."
             )
 

@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 
 from fehomog.checks import Array
-from fehomog.fem.element import SIMPLICES, element, tabulate
+from fehomog.fem.element import element, tabulate
 from fehomog.fem.kernels import LANES, Layout, library
 from fehomog.fem.mesh import Mesh
 from fehomog.parallel import together, total
@@ -55,8 +55,7 @@ class Space:
             for i, width in enumerate(widths):
                 inverse[:, 0, i, i] = 1 / width.reshape(-1, LANES)
             return inverse, np.prod(widths, axis=0)[:, None]
-        affine = mesh.order == 1 and mesh.cell in SIMPLICES
-        J = mesh.jacobians(self.element.points[: 1 if affine else None], self._padded)
+        J = mesh.jacobians(self.element.points[: 1 if mesh.affine else None], self._padded)
         return self._batched(np.linalg.inv(J)), np.abs(np.linalg.det(J))
 
     def _batched(self, by_cell: Array) -> Array:

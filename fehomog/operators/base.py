@@ -143,6 +143,20 @@ class Operator:
         return best._replace(value=dim * t)
 
 
+class Chooser(Operator):
+    """An operator that can maximise the plain and the normalised gain by the same search."""
+
+    def _choose(self, M: Array, p: Values, level: Array | float | None) -> Choice:
+        """The maximum of `scaled` over the controls."""
+        raise NotImplementedError
+
+    def evaluate(self, M: Array, p: Values) -> Choice:
+        return self._choose(M, p, None)
+
+    def normalise(self, M: Array, p: Values, level: Array | float) -> Choice:
+        return self._choose(M, p, level)
+
+
 def scaled(A: Array, h: Array, M: Array, level: Array | float | None) -> Array:
     """γ(A:M + h - level), which `normalise` maximises; with no level, A:M + h, which `evaluate` does."""
     if level is None:

@@ -9,8 +9,8 @@ from fehomog.checks import Array
 from fehomog.errors import InputError, suggest
 from fehomog.operators.base import (
     Choice,
+    Chooser,
     Fault,
-    Operator,
     Values,
     argmax,
     is_constant,
@@ -22,7 +22,7 @@ from fehomog.operators.matrices import empty, positive_definite
 _DEFINITE = "must be positive definite for the operator to be elliptic"
 
 
-class _Finite(Operator):
+class _Finite(Chooser):
     """max_k A_k:M + h_k. The control is the index k."""
 
     count: int
@@ -38,12 +38,6 @@ class _Finite(Operator):
             return Choice(candidates[0], *members[0], np.zeros((len(M), 1)))
         value, index = argmax(candidates, np.abs(candidates[0]))
         return Choice(value, *_select(members, index), index[:, None].astype(float))
-
-    def evaluate(self, M: Array, p: Values) -> Choice:
-        return self._choose(M, p, None)
-
-    def normalise(self, M: Array, p: Values, level: Array | float) -> Choice:
-        return self._choose(M, p, level)
 
     def linear(self, control: Array, p: Values, dim: int) -> tuple[Array, Array]:
         index = np.rint(control[:, 0])

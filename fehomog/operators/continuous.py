@@ -9,13 +9,13 @@ import numpy as np
 from fehomog import checks
 from fehomog.checks import Array
 from fehomog.errors import InputError
-from fehomog.operators.base import Choice, Operator, Values, require_controls, scaled
+from fehomog.operators.base import Choice, Chooser, Values, require_controls, scaled
 from fehomog.operators.matrices import as_stack
 
 _RESOLUTION = 1e-7  # of the search, relative to the box; the error of the maximum is about its square
 
 
-class ContinuousBellman(Operator):
+class ContinuousBellman(Chooser):
     """sup_α { A(y, α):M + h(y, α) } over an interval or a box of controls.
 
     The supremum is found at each point by trying a grid of controls and refining its two best
@@ -90,12 +90,6 @@ class ContinuousBellman(Operator):
                 if (control == centre).all():
                     break
         return best, control
-
-    def evaluate(self, M: Array, p: Values) -> Choice:
-        return self._choose(M, p, None)
-
-    def normalise(self, M: Array, p: Values, level: Array | float) -> Choice:
-        return self._choose(M, p, level)
 
     def linear(self, control: Array, p: Values, dim: int) -> tuple[Array, Array]:
         require_controls(control.shape[1] == len(self._low), f"it has {len(self._low)} components")

@@ -7,10 +7,10 @@ import numpy as np
 
 from fehomog.checks import Array
 from fehomog.errors import InputError
-from fehomog.operators.base import Choice, Fault, Operator, Values, scaled
+from fehomog.operators.base import Choice, Chooser, Fault, Operator, Values, scaled
 
 
-class _OnePolicy(Operator):
+class _OnePolicy(Chooser):
     is_linear = one_shape = True
 
     def __init__(self, F: Operator, **extra: Any) -> None:
@@ -25,12 +25,6 @@ class _OnePolicy(Operator):
         A, h, control = self.policy(M, p)
         A, h = np.broadcast_to(A, M.shape), np.broadcast_to(h, len(M))
         return Choice(scaled(A, h, M, level), A, h, control)
-
-    def evaluate(self, M: Array, p: Values) -> Choice:
-        return self._choose(M, p, None)
-
-    def normalise(self, M: Array, p: Values, level: Array | float) -> Choice:
-        return self._choose(M, p, level)
 
     def faults(self, p: Values) -> Iterator[Fault]:
         return self._F.faults(p)

@@ -52,7 +52,7 @@ class EffectiveOperator(Operator):
         super().__init__(sign=sign, dim=dim)
         self.tol, self._scales, self.origin = tol, scales, problem
         self.coverage: Coverage | None = None
-        self._sampled = 0  # points of a domain whose Hessians have been used, and so can test nothing
+        self.sampled = 0  # points of a domain whose Hessians have been used, and so can test nothing
         self._planes: dict[bytes, Plane] = {}
         self._Q, self._A = np.empty((2, 0, dim, dim))
         self._h, self._errors = np.empty((2, 0))

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from fehomog.checks import Array
-from fehomog.operators.base import Choice, Fault, Operator, Values, argmax, require_controls
+from fehomog.operators.base import Choice, Chooser, Fault, Values, argmax, require_controls
 from fehomog.operators.matrices import directions, flat, shifted, top_eigenpair, trace
 
 
-class _Spectral(Operator):
+class _Spectral(Chooser):
     """sup (aI + bP):M over the matrices 0 ⪯ P ⪯ I with tr P ≤ rank.
 
     The control is P, row by row. A given policy may instead be a vector v, which stands for v⊗v.
@@ -45,12 +45,6 @@ class _Spectral(Operator):
         for j, (_, projector) in enumerate(tops[1:], 2):
             np.copyto(P, projector, where=(index == j)[:, None, None])
         return Choice(value, shifted(a, b, P), np.broadcast_to(0.0, len(M)), flat(P))
-
-    def evaluate(self, M: Array, p: Values) -> Choice:
-        return self._choose(M, p, None)
-
-    def normalise(self, M: Array, p: Values, level: Array | float) -> Choice:
-        return self._choose(M, p, level)
 
     def linear(self, control: Array, p: Values, dim: int) -> tuple[Array, Array]:
         rule = f"it is a vector of length at most 1, or a matrix 0 ⪯ P ⪯ I with tr P ≤ {self.rank(dim)}"

@@ -11,7 +11,7 @@ import numpy as np
 
 from fehomog.checks import Array
 from fehomog.fem.domains.base import DEFAULT_CELLS, Domain, require_resolved
-from fehomog.fem.ladder import Rung, grid_rung, mesh_rung
+from fehomog.fem.ladder import Rung, grid_rung, level_for, mesh_rung
 from fehomog.fem.mesh import Grid, Mesh, tiled_mesh
 from fehomog.fem.nodes import RATIO, divided, even_nodes, graded_nodes, graded_schedule, smooth_schedule
 from fehomog.fem.settings import Settings
@@ -148,8 +148,7 @@ class Box(Domain):
             )
 
         if settings.n is not None:
-            side = mesh_rung(cell, self.dim, 0, 1).cells ** (1 / self.dim)
-            yield rung(max(0, ceil(log(settings.n / side, 2) - 0.25)), settings.degree or 1)
+            yield rung(level_for(cell, self.dim, settings.n), settings.degree or 1)
         if not settings.degree:
             yield rung(0, 1)
         yield from (rung(level, settings.degree or 2) for level in count())
