@@ -137,6 +137,18 @@ def fields(n: int) -> Figures:
     return image(n, 2, False, "corrector", "measure", "policy")
 
 
+def multigrid(n: int, dim: int) -> Figures:
+    """An image as it is solved on very many ranks, with GAMG for the Laplacian."""
+    F, options = fh.Pucci(1, {0: 0, 1: 2}), {"laplacian_pc_type": "gamg"}
+
+    def run(n: int = n) -> Figures:
+        return _work(
+            fh.solve_cell(F, np.eye(dim), image=blobs(n, dim), estimate=False, petsc_options=options)
+        )
+
+    return timed(run, lambda: run(8))
+
+
 def poisson(n: int) -> Figures:
     """Mesh, assembly, and CG with GAMG to 1e-8, for -Δu = 1 on the unit square."""
     import dolfinx

@@ -1,5 +1,6 @@
-"""Error estimates against much finer solves, on random 2D problems: `python -m benchmarks.honesty [COUNT]`.
+"""Error estimates against much finer solves, on random 2D problems: `python -m benchmarks.honesty`.
 
+Its optional arguments are the number of problems and the first seed.
 Under mpirun the problems are spread over the ranks.
 """
 
@@ -67,7 +68,8 @@ def ratios(seed: int) -> list[tuple[float, float]]:
 
 
 if __name__ == "__main__":
-    seeds = np.random.default_rng(0).permutation(int(sys.argv[1]) if len(sys.argv) > 1 else 96).tolist()
+    count, first = map(int, [*sys.argv[1:], *["96", "0"][len(sys.argv) - 1 :]])
+    seeds = (first + np.random.default_rng(0).permutation(count)).tolist()  # shuffled, to balance the ranks
     results = dict(zip(seeds, spread(MPI.COMM_WORLD, ratios, seeds), strict=True))
     if MPI.COMM_WORLD.rank == 0:
         print("| Medium | Results | Least | Median | Above 100 | Gradient: least | Gradient: below 1 |")
