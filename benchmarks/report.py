@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 
 type Curves = Mapping[str, Sequence[Mapping[str, Any]]]
 
+_KNOWN = 3e-8  # relative accuracy of the exact value, below which an error cannot be measured
+
 
 class Row(NamedTuple):
     """One ratio. Those in the unit "faster" should be at least their target, and the others at most."""
@@ -37,8 +39,10 @@ class Row(NamedTuple):
 
 
 def _cost(figures: Mapping[str, Any]) -> str:
-    error = f", error {figures['error']:.0e}" if "error" in figures else ""
-    return f"{figures['seconds']:.3g} s, {figures['peak'] / 1e6:.0f} MB{error}"
+    cost = f"{figures['seconds']:.3g} s, {figures['peak'] / 1e6:.0f} MB"
+    if (error := figures.get("error")) is None:
+        return cost
+    return f"{cost}, error {'< ' if error < _KNOWN else ''}{max(error, _KNOWN):.0e}"
 
 
 def _hardware() -> str:
@@ -64,7 +68,7 @@ def work_precision(curves: Curves, path: Path) -> None:
     axes = figure.subplots()
     for (name, runs), marker in zip(curves.items(), "osD^v", strict=True):
         seconds = [run["seconds"] for run in runs]
-        (line,) = axes.loglog([max(run["error"], 3e-8) for run in runs], seconds, marker=marker, label=name)
+        (line,) = axes.loglog([max(run["error"], _KNOWN) for run in runs], seconds, marker=marker, label=name)
         if "estimate" in runs[0]:
             estimates = [run["estimate"] for run in runs]
             axes.loglog(

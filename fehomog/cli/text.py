@@ -43,10 +43,9 @@ def _work(summary: Summary) -> list[tuple[str, str]]:
     margin = (
         [("Cordes margin", f"{summary['cordes_margin']:.3g}")] if summary["cordes_margin"] is not None else []
     )
-    return [
-        *margin,
-        _status(summary, f"{summary['dofs']:,} unknowns", f"{summary['newton_iterations']} iterations"),
-    ]
+    steps = summary["newton_iterations"]
+    work = f"{summary['dofs']:,} unknowns", f"{steps} iteration{'' if steps == 1 else 's'}"
+    return [*margin, _status(summary, *work)]
 
 
 def _ensemble(summary: Summary) -> list[tuple[str, str]]:
