@@ -181,3 +181,17 @@ def test_a_control_outside_the_set_is_refused(kind, control):
     operator, p, _, _ = draw(kind, 1, 0)
     with pytest.raises(fh.InputError, match="outside the control set"):
         operator.linear(np.full((COUNT, 1), control), p, 1)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("spread", [1e-4, 1e-6, 1e-7, 3e-8])
+def test_pucci_controls_stay_admissible_near_a_multiple_of_the_identity(dim, spread):
+    random = np.random.default_rng(0)
+    noise = random.normal(size=(2000, dim, dim))
+    operator = fh.Pucci(1, 2)
+    p = Medium(operator, dim).sample(random.random((len(noise), dim)))
+    best = operator.maximise(np.eye(dim) + spread * (noise + noise.swapaxes(1, 2)), p)
+    weights = np.linalg.eigvalsh(best.control.reshape(-1, dim, dim))
+    assert weights.min() > -1e-12
+    assert_allclose(weights.sum(axis=1), 1, rtol=0, atol=1e-12)
+    assert_allclose(operator.linear(best.control, p, dim)[0], best.A, rtol=0, atol=1e-12)

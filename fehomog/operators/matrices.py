@@ -79,6 +79,7 @@ def top_eigenpair(M: Array) -> tuple[Array, Array]:
 
     # The deviator, scaled to |D|² = 6, has the characteristic polynomial x³ - 3x - det D.
     D = shifted(-mean, np.ones(count), M)
+    D[:, 2, 2] = -D[:, 0, 0] - D[:, 1, 1]  # a trace left by round-off would grow with the scaling
     radius = np.sqrt(contract(D, D) / 6)
     isotropic = radius <= _TIE * np.abs(mean)
     D *= np.divide(1.0, radius, out=np.zeros(count), where=~isotropic)[:, None, None]
