@@ -123,7 +123,12 @@ def test_max_linear(seed, dim):
     assert_same(max_linear(Q, a0, a1, A, 0.7), laminate(operator, Q))
 
 
-@given(st.floats(-5, 50), st.floats(0, 20), st.floats(0.2, 3))
+def accepted(low, high):
+    """Floats without those so small that they are refused as input."""
+    return st.floats(low, high).filter(lambda x: x == 0 or abs(x) > 1e-100)
+
+
+@given(accepted(-5, 50), accepted(0, 20), st.floats(0.2, 3))
 def test_quadratic(q, b, a):
     assert_same(quadratic(q, b, a, 1), laminate(fh.Quadratic(a, fh.stripes(0, b), 1), q), T[2:])
 
