@@ -1,10 +1,13 @@
 """`fehomog reproduce`: its numbers against values worked out here, its pictures, and its refusals."""
 
+import gzip
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
+from interface import keys
 from PIL import Image
 
 KEYS = ["stripes", "symmetry", "max_linear_1d", "max_linear_2d", "quadratic", "convergence"]
@@ -33,6 +36,8 @@ def test_the_whole_paper(python, tmp_path):
 
     record = json.loads((tmp_path / "numbers.json").read_text())
     assert (record["format"], record["version"], record["passed"]) == ("fehomog-paper", 1, True)
+    released = Path(__file__).parent / "data" / "release-1" / "numbers.json.gz"
+    assert keys(json.loads(gzip.decompress(released.read_bytes()))) <= keys(record)
     data = {key: record["sections"][key]["data"] for key in KEYS}
     check_stripes(data["stripes"], data["symmetry"])
     check_curves(data["max_linear_1d"], data["quadratic"])
