@@ -92,8 +92,9 @@ def baseline(*sizes: int) -> Figures:
 
 def paper(method: str, n: int) -> Figures:
     """The paper's Euler steps or its linear programme over 32 directions, on one grid and nothing else."""
-    from fehomog.microstructure.medium import Medium
-    from fehomog.reference import iterations, mesh, programme, schemes
+    from fehomog.differences import grid as mesh
+    from fehomog.differences import iterations, programme, schemes
+    from fehomog.media.medium import Medium
 
     def run(n: int = n) -> Figures:
         grid = mesh.Grid(Medium(BENCHMARK, 2), (n, n))

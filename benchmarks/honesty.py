@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 import fehomog as fh
-from fehomog.parallel import spread
+from fehomog.support.parallel import spread
 
 MEDIA = ("checkerboard", "random tiles", "inclusion", "smooth")
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import lazy_loader
 
-from fehomog.abort import abort_on_uncaught_exceptions
+from fehomog.support.abort import abort_on_uncaught_exceptions
 
 __version__ = "0.1.0"
 

@@ -3,27 +3,27 @@
 __version__: str
 
 from . import reference
-from .cell import CellResult, solve_cell
-from .dirichlet import DirichletResult, solve_dirichlet
-from .effective import homogenize
-from .ensemble import Ensemble, ensemble_mean
-from .errors import ConvergenceError, FehomogError, InputError, InstallationError
 from .io.store import load
-from .measure import Bounds, invariant_measure, lower_bounds
-from .microstructure.image import ImageCell
-from .microstructure.inclusion import Inclusion, inclusion
-from .microstructure.patterns import Checkerboard, RandomTiles, Stripes, checkerboard, random_tiles, stripes
-from .microstructure.periodic import MeshCell
+from .jobs.cell import CellResult, solve_cell
+from .jobs.dirichlet import DirichletResult, solve_dirichlet
+from .jobs.effective import homogenize
+from .jobs.ensemble import Ensemble, ensemble_mean
+from .jobs.policies import Bounds, invariant_measure, lower_bounds
+from .jobs.rates import RatesResult, convergence_rates
+from .jobs.sweep import SweepResult, sweep
+from .jobs.two_scale import TwoScale
+from .media.image import ImageCell
+from .media.inclusion import Inclusion, inclusion
+from .media.meshcell import MeshCell
+from .media.patterns import Checkerboard, RandomTiles, Stripes, checkerboard, random_tiles, stripes
 from .operators.base import Operator
 from .operators.bellman import Bellman, Linear, MaxLinear
 from .operators.continuous import ContinuousBellman
 from .operators.planes import EffectiveOperator, load_effective
 from .operators.pucci import Pucci, PucciMax
 from .operators.quadratic import Quadratic
-from .rates import RatesResult, convergence_rates
-from .sweeppoints import eigenvalue_grid
-from .sweeps import SweepResult, sweep
-from .twoscale import TwoScale
+from .results.sweep import eigenvalue_grid
+from .support.errors import ConvergenceError, FehomogError, InputError, InstallationError
 
 __all__ = [
     "Bellman",

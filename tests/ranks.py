@@ -9,7 +9,7 @@ import numpy as np
 from references import BENCHMARK, I2, MAX_1D, QUADRATIC, SHEARED, SMOOTH_A, STRIPED
 
 import fehomog as fh
-from fehomog.parallel import largest
+from fehomog.support.parallel import largest
 
 world, cells, solutions = MPI.COMM_WORLD, {}, {}
 POINTS = np.random.default_rng(0).uniform(0, 0.7, size=(5, 2))

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout, suppress
 
 from fehomog import __version__
-from fehomog.abort import RANK_VARIABLES
+from fehomog.support.abort import RANK_VARIABLES
 
 _JOBS = {
     "cell": "the effective operator at one Q",

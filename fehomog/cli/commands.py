@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 import fehomog as fh
-from fehomog import checks
 from fehomog.cli import launched_as_root, text
-from fehomog.errors import InputError
 from fehomog.io import record
 from fehomog.io.problemfile import METHOD, RESOLUTION, ProblemFile, constants
-from fehomog.microstructure.patterns import RandomTiles
+from fehomog.media.patterns import RandomTiles
 from fehomog.operators.base import Operator
-from fehomog.parallel import on_root, together
-from fehomog.result import Result
+from fehomog.results.base import Result
+from fehomog.support import checks
+from fehomog.support.errors import InputError
+from fehomog.support.parallel import on_root, together
 
 type Output = tuple[dict[str, Any], str]
 

@@ -12,7 +12,7 @@ from importlib import import_module
 from typing import Any, TextIO
 
 from fehomog.cli import launched_as_root
-from fehomog.errors import ConvergenceError, FehomogError, InputError
+from fehomog.support.errors import ConvergenceError, FehomogError, InputError
 
 # What scripts may rely on, even if a run ends before it has any result.
 _KEYS = {

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from fehomog.checks import Array
-from fehomog.errors import InputError
-from fehomog.hdf5 import h5py
-from fehomog.io.piecewise import Cells, Piecewise, batches
+from fehomog.geometry.piecewise import Cells, Piecewise, batches
 from fehomog.io.view import View
-from fehomog.parallel import on_root, share, together
+from fehomog.support.checks import Array
+from fehomog.support.errors import InputError
+from fehomog.support.hdf5 import h5py
+from fehomog.support.parallel import on_root, share, together
 
 FORMAT, VERSION = "fehomog-fields", 1
 _ELEMENT = ("cell_type", "degree", "variant", "discontinuous")

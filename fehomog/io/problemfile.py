@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 import fehomog.operators
-from fehomog import checks
-from fehomog.errors import InputError, suggest
 from fehomog.io.toml import checked_table, read_toml
-from fehomog.microstructure.base import Microstructure
-from fehomog.microstructure.expression import Expression
+from fehomog.media.base import Microstructure
+from fehomog.media.expression import Expression
 from fehomog.operators.base import KINDS, Operator
-from fehomog.sweeppoints import MAX_POINTS, eigenvalue_grid
+from fehomog.results.sweep import MAX_POINTS, eigenvalue_grid
+from fehomog.support import checks
+from fehomog.support.errors import InputError, suggest
 
 VERSION = 1
 

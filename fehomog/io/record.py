@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fehomog import journal
-from fehomog.errors import InputError
-from fehomog.files import read_record
-from fehomog.result import Result, plain
+from fehomog.jobs import journal
+from fehomog.results.base import Result, plain
+from fehomog.support.errors import InputError
+from fehomog.support.files import read_record
 
 FORMAT, VERSION = "fehomog-result", 1
 NAME = "result.json"

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from fehomog.errors import InputError, suggest
+from fehomog.geometry.piecewise import Cells
 from fehomog.io.fieldfile import read_fields
-from fehomog.io.piecewise import Cells
 from fehomog.io.record import NAME
-from fehomog.sweeppoints import EigenvalueGrid, Point
+from fehomog.results.sweep import EigenvalueGrid, Point
+from fehomog.support.errors import InputError, suggest
 
 _ARRAYS = {
     "cell": ("Q", "gradient"),
@@ -44,7 +44,7 @@ class StoredFields(Mapping[str, Any]):
         if name not in self._names:
             raise KeyError(name)
         if name not in self._made:
-            from fehomog.io.functions import to_function, to_mesh
+            from fehomog.results.functions import to_function, to_mesh
 
             cells = read_fields(self._directory, self._index, [name], self._comm)
             self._mesh = self._mesh or to_mesh(cells, self._comm)

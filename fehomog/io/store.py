@@ -14,13 +14,13 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from fehomog.errors import InputError
-from fehomog.files import replacing, require_writable, write_record
 from fehomog.io import record, tables
 from fehomog.io.fieldfile import is_field_file, write_fields
 from fehomog.io.saved import Alone, SavedResult
-from fehomog.parallel import on_root, together
-from fehomog.result import Result
+from fehomog.results.base import Result
+from fehomog.support.errors import InputError
+from fehomog.support.files import replacing, require_writable, write_record
+from fehomog.support.parallel import on_root, together
 
 _PARTIAL = re.compile(r"\.fehomog-[0-9a-f]{16}\.partial")
 
@@ -46,7 +46,7 @@ def save(result: Result, directory: str | os.PathLike[str], extras: Mapping[str,
     with ExitStack() as cleanup:
         name, partial = on_root(comm, lambda: _begin(out, cleanup))
         if functions:
-            from fehomog.io.functions import to_cells
+            from fehomog.results.functions import to_cells
 
             with together(comm):
                 cells = to_cells(functions)

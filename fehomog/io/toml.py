@@ -7,8 +7,8 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from fehomog.errors import InputError, suggest
-from fehomog.microstructure.files import read_text, reading
+from fehomog.readers.text import read_text, reading
+from fehomog.support.errors import InputError, suggest
 
 MAX_BYTES = 4 * 2**20
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fehomog.checks import Array
-from fehomog.io.piecewise import STEPPED, Cells, subdivision
+from fehomog.geometry.piecewise import STEPPED, Cells, subdivision
+from fehomog.support.checks import Array
 
 _VTK_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
 # The neighbours of vertex 0, and the order of the vertices in the mirror image.

@@ -6,10 +6,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from fehomog import checks
-from fehomog.checks import Array
-from fehomog.errors import InputError
 from fehomog.operators.matrices import contract, trace
+from fehomog.support import checks
+from fehomog.support.checks import Array
+from fehomog.support.errors import InputError
 
 type Values = Mapping[str, Array]
 """Coefficient values at N points, by name: shape (N,), or (N, d, d) for a matrix."""

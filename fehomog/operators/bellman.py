@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from fehomog.checks import Array
-from fehomog.errors import InputError, suggest
 from fehomog.operators.base import (
     Choice,
     Chooser,
@@ -18,6 +16,8 @@ from fehomog.operators.base import (
     scaled,
 )
 from fehomog.operators.matrices import empty, positive_definite
+from fehomog.support.checks import Array
+from fehomog.support.errors import InputError, suggest
 
 _DEFINITE = "must be positive definite for the operator to be elliptic"
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fehomog import checks
-from fehomog.checks import Array
-from fehomog.errors import InputError
 from fehomog.operators.base import Choice, Chooser, Values, require_controls, scaled
 from fehomog.operators.matrices import as_stack
+from fehomog.support import checks
+from fehomog.support.checks import Array
+from fehomog.support.errors import InputError
 
 _RESOLUTION = 1e-7  # of the search, relative to the box; the error of the maximum is about its square
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fehomog.checks import Array
-from fehomog.errors import InputError
+from fehomog.support.checks import Array
+from fehomog.support.errors import InputError
 
 _TIE = 1e-8  # eigenvalues closer than this, relative to the matrix, count as equal
 

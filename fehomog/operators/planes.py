@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fehomog import checks
-from fehomog.checks import Array
-from fehomog.errors import ConvergenceError, InputError
-from fehomog.files import read_record, write_record
 from fehomog.operators.base import Choice, Operator, Values, require_controls
 from fehomog.operators.matrices import flat, positive_definite, trace
+from fehomog.support import checks
+from fehomog.support.checks import Array
+from fehomog.support.errors import ConvergenceError, InputError
+from fehomog.support.files import read_record, write_record
 
 FORMAT, VERSION = "fehomog-effective-operator", 1
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from fehomog.checks import Array
 from fehomog.operators.base import Choice, Chooser, Fault, Values, argmax, require_controls
 from fehomog.operators.matrices import directions, flat, shifted, top_eigenpair, trace
+from fehomog.support.checks import Array
 
 
 class _Spectral(Chooser):

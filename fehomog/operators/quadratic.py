@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from fehomog.checks import Array
-from fehomog.errors import InputError
 from fehomog.operators.base import Choice, Fault, Operator, Values, require_controls
+from fehomog.support.checks import Array
+from fehomog.support.errors import InputError
 
 
 class Quadratic(Operator):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fehomog.checks import Array
 from fehomog.operators.base import Choice, Operator, Values
 from fehomog.operators.matrices import flat
 from fehomog.operators.planes import EffectiveOperator
+from fehomog.support.checks import Array
 
 _NEIGHBOURS = {1: 4, 2: 12, 3: 24}
 _REACH = 0.6  # relative distance from the nearest plane's point, past which nothing is added

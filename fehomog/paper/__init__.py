@@ -7,11 +7,11 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from fehomog.files import require_writable
 from fehomog.paper import convergence, curves, plane, stripes, symmetry
 from fehomog.paper.drawing import require_matplotlib
 from fehomog.paper.report import write
-from fehomog.parallel import on_root
+from fehomog.support.files import require_writable
+from fehomog.support.parallel import on_root
 
 __all__ = ["reproduce"]
 

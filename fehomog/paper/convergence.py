@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 import fehomog as fh
-from fehomog.checks import Array
 from fehomog.operators.base import Operator
 from fehomog.paper.curves import A0, A1, B
 from fehomog.paper.drawing import BLUE, GREEN, GREY, ORANGE
 from fehomog.paper.section import Check, Section
+from fehomog.support.checks import Array
 
 # Widths of a tile, which is the paper's ε and half our period. One draw's error scatters by a factor of
 # two, so the random range is wide: over it, a rate has a standard error of about 0.03.

@@ -4,10 +4,10 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from fehomog.checks import Array
-from fehomog.errors import InstallationError
-from fehomog.files import replacing
 from fehomog.paper.section import ROUND_OFF, Section
+from fehomog.support.checks import Array
+from fehomog.support.errors import InstallationError
+from fehomog.support.files import replacing
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "0.45"

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import fehomog
-from fehomog.files import replacing, write_record
 from fehomog.paper import drawing
 from fehomog.paper.section import Section
-from fehomog.result import plain
+from fehomog.results.base import plain
+from fehomog.support.files import replacing, write_record
 
 FORMAT, VERSION = "fehomog-paper", 1
 

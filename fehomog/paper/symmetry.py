@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 import fehomog as fh
-from fehomog.checks import Array
 from fehomog.paper.drawing import BLUE, F_BAR, GREY, ORANGE, level_sets
 from fehomog.paper.section import Check, Section, distance
 from fehomog.paper.stripes import OPERATOR
+from fehomog.support.checks import Array
 
 _TOL = 1e-10
 _TEXT = """\

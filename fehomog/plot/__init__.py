@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from fehomog.abort import RANK_VARIABLES
-from fehomog.errors import InstallationError
 from fehomog.io.saved import Alone
 from fehomog.io.store import as_path, load
-from fehomog.parallel import on_root, together
 from fehomog.plot.request import Request, read_request, subject_of
+from fehomog.support.abort import RANK_VARIABLES
+from fehomog.support.errors import InstallationError
+from fehomog.support.parallel import on_root, together
 
 
 def plot(result: Any, path: str | os.PathLike[str] | None = None, **options: Any) -> Path | None:

@@ -7,12 +7,12 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 
-from fehomog.errors import InstallationError
-from fehomog.files import replacing
 from fehomog.plot import figures, studies
 from fehomog.plot.opengl import require_display
 from fehomog.plot.panels import Scene, comparison, solution_title
 from fehomog.plot.request import Request, Subject
+from fehomog.support.errors import InstallationError
+from fehomog.support.files import replacing
 
 _STYLE: Any = {
     "font.family": "STIXGeneral",

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fehomog.checks import Array
-from fehomog.io.piecewise import SIMPLICES, Piecewise, batches
-from fehomog.microstructure.numbering import binned, ragged
+from fehomog.geometry.numbering import binned, ragged
+from fehomog.geometry.piecewise import SIMPLICES, Piecewise, batches
+from fehomog.support.checks import Array
 
 
 @dataclass(frozen=True, eq=False)

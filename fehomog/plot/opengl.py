@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 
-from fehomog.errors import InputError, InstallationError
+from fehomog.support.errors import InputError, InstallationError
 
 _VARIABLE = "VTK_DEFAULT_OPENGL_WINDOW"
 _ON_SCREEN = "vtkXOpenGLRenderWindow"

@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import Colormap, ListedColormap
 
-from fehomog.checks import Array
-from fehomog.errors import InputError
-from fehomog.io.piecewise import STEPPED
+from fehomog.geometry.piecewise import STEPPED
 from fehomog.plot.locate import Locator
 from fehomog.plot.request import Request, Subject
 from fehomog.plot.surface import Surface, on_planes, refined, sliced, span
+from fehomog.support.checks import Array
+from fehomog.support.errors import InputError
 
 # Light enough for black glyphs, and told apart with the common kinds of colour blindness.
 _CATEGORIES = ("#eeeeee", "#77aadd", "#ee8866", "#eedd88", "#44bb99", "#ffaabb", "#99ddff", "#aaaa00")

@@ -7,9 +7,9 @@ from itertools import product
 import numpy as np
 import pyvista as pv
 
-from fehomog.checks import Array
 from fehomog.plot.opengl import opengl
 from fehomog.plot.panels import Panel, Scene
+from fehomog.support.checks import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from fehomog import checks
-from fehomog.checks import Array
-from fehomog.errors import InputError, suggest
-from fehomog.io.piecewise import Cells, Piecewise
+from fehomog.geometry.piecewise import Cells, Piecewise
 from fehomog.io.saved import SavedResult
 from fehomog.io.store import as_path
-from fehomog.parallel import on_root, together
+from fehomog.support import checks
+from fehomog.support.checks import Array
+from fehomog.support.errors import InputError, suggest
+from fehomog.support.parallel import on_root, together
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff")
 _OPTIONS = {
@@ -101,7 +101,7 @@ def subject_of(result: Any, names: list[str], comm: Any) -> Subject | None:
     if names and isinstance(result, SavedResult):
         on_root(comm, lambda: cells.append(result.fields.whole(names)))
     elif names:
-        from fehomog.io.functions import to_cells
+        from fehomog.results.functions import to_cells
 
         functions = {name: result.fields[name] for name in names}
         with together(comm):

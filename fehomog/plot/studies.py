@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fehomog.checks import Array
 from fehomog.plot.figures import grid
 from fehomog.plot.request import Subject
+from fehomog.support.checks import Array
 
 _VALUE = r"$\overline{F}(Q)$"
 _NORMS = {"sup": (r"$L^\infty$", "o"), "l2": ("$L^2$", "s"), "l1": ("$L^1$", "^")}

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from fehomog.checks import Array
-from fehomog.io.piecewise import Cells, Piecewise, subdivision
+from fehomog.geometry.piecewise import Cells, Piecewise, subdivision
 from fehomog.plot.locate import Locator, Places
+from fehomog.support.checks import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fehomog import checks
-from fehomog.checks import Array
-from fehomog.errors import InputError
 from fehomog.reference.exact import Exact, Profile
+from fehomog.support import checks
+from fehomog.support.checks import Array
+from fehomog.support.errors import InputError
 
 
 def _profile(values: ArrayLike) -> Profile:

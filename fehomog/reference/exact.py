@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from numpy.typing import ArrayLike
 
-from fehomog.checks import Array
+from fehomog.support.checks import Array
 
 type Profile = Callable[[ArrayLike], Array]
 """A function of period 1 of the coordinate t across the layers, vectorised over t."""

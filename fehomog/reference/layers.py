@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fehomog import checks
-from fehomog.checks import Array
-from fehomog.errors import ConvergenceError, InputError
-from fehomog.microstructure.base import Tiled
-from fehomog.microstructure.medium import Medium
+from fehomog.media.base import Tiled
+from fehomog.media.medium import Medium
 from fehomog.operators.base import Choice, Operator, Values
 from fehomog.reference import panels
 from fehomog.reference.exact import Exact
+from fehomog.support import checks
+from fehomog.support.checks import Array
+from fehomog.support.errors import ConvergenceError, InputError
 
 _NODES = 17
 _MAX_PANELS = 50_000

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from fehomog.checks import Array
+from fehomog.support.checks import Array
 
 
 @cache

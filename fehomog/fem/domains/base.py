@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from fehomog import checks
-from fehomog.checks import Array
-from fehomog.errors import InputError
-from fehomog.fem.ladder import Rung
-from fehomog.fem.mesh import Mesh
-from fehomog.fem.points import Located
-from fehomog.fem.settings import Settings
-from fehomog.microstructure.base import Meshed, Tiled
-from fehomog.microstructure.medium import Medium
-from fehomog.microstructure.survey import Survey
+from fehomog.fem.spaces.discretisation import Rung
+from fehomog.fem.spaces.mesh import Mesh
+from fehomog.fem.spaces.probes import Located
+from fehomog.media.base import Meshed, Tiled
+from fehomog.media.features import Survey
+from fehomog.media.medium import Medium
+from fehomog.support import checks
+from fehomog.support.checks import Array
+from fehomog.support.errors import InputError
+from fehomog.support.options import Settings
 
 DEFAULT_CELLS = 8  # per period, where the mesh cannot be fitted to the microstructure
 

@@ -9,15 +9,22 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fehomog.checks import Array
 from fehomog.fem.domains.base import DEFAULT_CELLS, Domain, require_resolved
-from fehomog.fem.ladder import Rung, grid_rung, level_for, mesh_rung
-from fehomog.fem.mesh import Grid, Mesh, tiled_mesh
-from fehomog.fem.nodes import RATIO, divided, even_nodes, graded_nodes, graded_schedule, smooth_schedule
-from fehomog.fem.settings import Settings
-from fehomog.microstructure.base import Meshed, Tiled
-from fehomog.microstructure.medium import Medium
-from fehomog.microstructure.survey import Survey
+from fehomog.fem.spaces.discretisation import Rung, grid_rung, level_for, mesh_rung
+from fehomog.fem.spaces.mesh import Grid, Mesh, tiled_mesh
+from fehomog.geometry.gridlines import (
+    RATIO,
+    divided,
+    even_nodes,
+    graded_nodes,
+    graded_schedule,
+    smooth_schedule,
+)
+from fehomog.media.base import Meshed, Tiled
+from fehomog.media.features import Survey
+from fehomog.media.medium import Medium
+from fehomog.support.checks import Array
+from fehomog.support.options import Settings
 
 
 class Box(Domain):

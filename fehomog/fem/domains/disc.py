@@ -11,16 +11,16 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
-from fehomog.checks import Array
 from fehomog.fem.domains.base import DEFAULT_CELLS, Domain, cells_per_period, period_length, require_resolved
-from fehomog.fem.element import TENSOR_CELLS
-from fehomog.fem.ladder import Rung
-from fehomog.fem.mesh import Mesh
-from fehomog.fem.settings import Settings
-from fehomog.fem.shared import on_data
-from fehomog.microstructure.medium import Medium
-from fehomog.microstructure.meshdata import merged
-from fehomog.microstructure.survey import Survey
+from fehomog.fem.spaces.discretisation import Rung
+from fehomog.fem.spaces.element import TENSOR_CELLS
+from fehomog.fem.spaces.mesh import Mesh
+from fehomog.fem.spaces.pool import on_data
+from fehomog.geometry.meshdata import merged
+from fehomog.media.features import Survey
+from fehomog.media.medium import Medium
+from fehomog.support.checks import Array
+from fehomog.support.options import Settings
 
 
 class Disc(Domain):

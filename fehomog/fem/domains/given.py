@@ -8,18 +8,18 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fehomog.errors import InputError
-from fehomog.fem.boundary import Tangential, require_convex
 from fehomog.fem.domains.base import Domain, cells_per_period, period_length
-from fehomog.fem.element import TENSOR_CELLS
-from fehomog.fem.gather import collect
-from fehomog.fem.ladder import Rung
-from fehomog.fem.mesh import Mesh
-from fehomog.fem.settings import Settings
-from fehomog.fem.shared import on_data, space_on
-from fehomog.microstructure.medium import Medium
-from fehomog.microstructure.survey import Survey
-from fehomog.parallel import largest
+from fehomog.fem.scheme.boundary import Tangential, require_convex
+from fehomog.fem.spaces.discretisation import Rung
+from fehomog.fem.spaces.element import TENSOR_CELLS
+from fehomog.fem.spaces.mesh import Mesh
+from fehomog.fem.spaces.pool import on_data, space_on
+from fehomog.fem.spaces.usermesh import collect
+from fehomog.media.features import Survey
+from fehomog.media.medium import Medium
+from fehomog.support.errors import InputError
+from fehomog.support.options import Settings
+from fehomog.support.parallel import largest
 
 
 class Given(Domain):

@@ -7,16 +7,16 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fehomog import checks
-from fehomog.errors import InputError
 from fehomog.fem.domains.base import Domain
 from fehomog.fem.domains.box import Box
 from fehomog.fem.domains.disc import Disc
 from fehomog.fem.domains.given import Given
-from fehomog.fem.gather import is_dolfinx, wrap
-from fehomog.fem.shared import on_data
-from fehomog.microstructure.meshdata import MeshData
-from fehomog.parallel import together
+from fehomog.fem.spaces.pool import on_data
+from fehomog.fem.spaces.usermesh import is_dolfinx, wrap
+from fehomog.geometry.meshdata import MeshData
+from fehomog.support import checks
+from fehomog.support.errors import InputError
+from fehomog.support.parallel import together
 
 
 def read_domain(domain: Any, dim: int | None, comm: MPI.Intracomm) -> Domain:
@@ -34,7 +34,7 @@ def read_domain(domain: Any, dim: int | None, comm: MPI.Intracomm) -> Domain:
     if name == "box":
         return Box(np.zeros(dim or 2), np.ones(dim or 2))
     if isinstance(domain, str | os.PathLike | MeshData):
-        from fehomog.microstructure.meshfile import read_mesh
+        from fehomog.readers.meshes.meshfile import read_mesh
 
         if isinstance(domain, str) and not os.path.splitext(domain)[1]:
             checks.choice("domain", domain, ("box", "disc"))

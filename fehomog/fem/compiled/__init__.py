@@ -1,0 +1,1 @@
+"""The C kernels, and the cache of compiled code."""

@@ -1,0 +1,1 @@
+"""GMRES and its preconditioners."""

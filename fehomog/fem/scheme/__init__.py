@@ -1,0 +1,1 @@
+"""The mixed scheme on one space, and Newton's method for it."""

@@ -1,0 +1,135 @@
+"""The mixed scheme on one space, for the cell problem and the Dirichlet problem alike."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fehomog.fem.linear.laplacian import make_laplacian
+from fehomog.fem.scheme.jacobian import JacobianSolver
+from fehomog.fem.scheme.policy import Policy, State
+from fehomog.operators import matrices
+from fehomog.support.checks import Array
+from fehomog.support.options import Options
+from fehomog.support.parallel import total
+
+ROUND_OFF = 2e-15
+
+
+class Residual(NamedTuple):
+    """The scheme's residual at an iterate. Norms are in the units of ‖D²u‖ in L²."""
+
+    vector: Array
+    left: Array  # the vector as the Krylov method takes it
+    shift: float  # the change of c that makes (G, 1) zero
+    norm: float
+    size: float  # of the terms that cancel in it
+    noise: float  # what round-off in h and c leaves of it
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """A policy's invariant measure, and the averages against it."""
+
+    zeta: Array
+    mass: float  # of γ(1 - div ζ), before it is normalised
+    A: Array
+    h: float
+    h_size: float  # ∫|hρ|
+    negative_mass: float
+    residual: float  # of the adjoint problem, relative
+    failure: str | None
+
+
+class Scheme:
+    """The discrete equations, with their linear solvers. `close` frees those.
+
+    On a torus the level c is an unknown, with the equation (G, 1) = 0. On a domain, `free` gives the
+    directions of w that the boundary condition leaves free, as in `petsc.constrain`.
+    """
+
+    def __init__(self, policy: Policy, torus: bool, free: Array | None, options: tuple[Options, Options]):
+        self.policy, self.space, self.torus = policy, policy.space, torus
+        self.laplacian = make_laplacian(self.space, free, options[1])
+        self.solver = JacobianSolver(self.space, self.laplacian, free, options[0])
+        self.reproducible = self.laplacian.exact and not options[0]
+
+    def residual(self, Q: Array, state: State) -> Residual:
+        """Improve the policy at `state`, and return the residual there.
+
+        On the torus c is eliminated: the vector is the residual after the change `shift` of c.
+        """
+        space, policy = self.space, self.policy
+        size, source = policy.improve(Q, state)
+        weights, G = space.weights, policy.G
+        sums = total(
+            space.comm, np.array([size, source, weights @ G, weights @ policy.gamma, weights @ G**2])
+        )
+        shift = sums[2] / sums[3] if self.torus else 0.0
+        vector = space.apply(state.w, None, G - shift * policy.gamma if self.torus else G)[0]
+        left = self.laplacian.left(vector)
+        norm = np.hypot(self.laplacian.norm(vector, left), self.torus * sums[2] / np.sqrt(space.volume))
+        return Residual(vector, left, shift, norm, np.sqrt(sums[0] + sums[4]), ROUND_OFF * np.sqrt(sums[1]))
+
+    def step(self, residual: Residual, rtol: float) -> tuple[State, str | None]:
+        """The Newton step for the current policy, to be subtracted; and why it failed, if it did."""
+        space, policy = self.space, self.policy
+        mass = space.integral(policy.gamma)
+        border = space.apply(None, None, policy.gamma)[0] / mass if self.torus else None
+        w, failure = self.solver.solve(policy.B, residual.vector, residual.left, rtol, border)
+        level = (
+            total(space.comm, space.apply(w, policy.B, None)[1]) / mass - residual.shift
+            if self.torus
+            else 0.0
+        )
+        return State(w, level), failure
+
+    def defect(self, state: State) -> float:
+        """‖G‖² + ‖rot w‖², under the root: how far the iterate is from solving the equation itself.
+
+        Under the Cordes condition it is equivalent to the error of D²u in L².
+        """
+        space = self.space
+        rot = np.vdot(state.w, space.apply(state.w, None, None)[0]) if space.dim > 1 else 0.0
+        return float(np.sqrt(abs(total(space.comm, space.weights @ self.policy.G**2 + rot))))
+
+    def distance(self, v: Array, w: Array) -> float:
+        """‖D(v - w)‖."""
+        gradient = self.space.gradient(v - w)
+        return float(np.sqrt(self.space.integral(matrices.contract(gradient, gradient))))
+
+    def measure(self, rtol: float, guess: Array | None = None) -> Measure:
+        """The current policy's invariant measure ρ ∝ γ(1 - div ζ), where Jᵀζ = [z ↦ (B:Dz, 1)]."""
+        space, policy = self.space, self.policy
+        zeta = np.zeros((space.owned, space.dim)) if guess is None else guess
+        ones, failure = np.full(len(space.weights), -1.0), None
+        target = rtol * np.sqrt(space.volume)
+        for _ in range(4):  # the Krylov method's own norm may differ from this one
+            vector = space.apply(zeta, policy.B, ones, transpose=True)[0]
+            left = self.laplacian.left(vector)
+            norm = self.laplacian.norm(vector, left)
+            if norm <= target or failure:
+                break
+            step, failure = self.solver.solve(policy.B, vector, left, 0.8 * target / norm, transpose=True)
+            zeta = zeta - step
+            if not failure and (known := self.solver.known_residual) is not None and known <= target:
+                norm = known
+                break
+        if not failure and not norm <= max(target, 1e-8 * np.sqrt(space.volume)):
+            failure = f"its residual stalled at {norm:.1e}"
+
+        mass = space.weights * policy.density(zeta)
+        h = mass * policy.h
+        sums = total(space.comm, np.array([mass.sum(), h.sum(), np.abs(h).sum(), np.minimum(mass, 0).sum()]))
+        A = total(space.comm, np.einsum("n,nij->ij", mass / policy.gamma, policy.B)) / sums[0]
+        h_bar, h_size, negative = (sums[1:] / sums[0]).tolist()
+        if sums[0] < 0:  # the signs are the other way round
+            negative = 1 - negative
+        return Measure(
+            zeta, float(sums[0]), A, h_bar, abs(h_size), abs(negative), norm / np.sqrt(space.volume), failure
+        )
+
+    def close(self) -> None:
+        """Free PETSc's objects. Collective."""
+        self.solver.close()
+        self.laplacian.close()

@@ -1,0 +1,95 @@
+"""An iterate, and the best policy at it."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fehomog.fem.spaces.space import Space
+from fehomog.media.medium import restrict
+from fehomog.operators import matrices
+from fehomog.operators.base import Choice, Operator, Values
+from fehomog.support.checks import Array, point_text
+from fehomog.support.errors import InputError
+from fehomog.support.parallel import largest, together
+
+type Normalise = Callable[[Array, Values, Any], Choice]
+
+_CHUNK = 8192  # points in one call of the operator, whose temporaries then stay in the cache
+
+
+class State(NamedTuple):
+    """An iterate. `level` is the unknown c on the torus, and the field f on a domain."""
+
+    w: Array
+    level: Any
+
+
+class Policy:
+    """The best policy at an iterate, as fields: G, B = γA, γ, h and the control."""
+
+    def __init__(self, space: Space, operator: Operator, p: Values) -> None:
+        self.space, self.operator, self.p = space, operator, p
+        count = len(space.weights)
+        self.G, self.gamma, self.h = np.empty((3, count))
+        self.B = matrices.empty(count, space.dim)
+        self.control: Array = np.empty((0, 0))
+
+    def choices(self, Q: Array, state: State, choose: Normalise) -> Iterator[tuple[slice, Array, Choice]]:
+        """Piece by piece: the Hessians, and the operator's answer there. `B` serves as scratch space."""
+        Dw = self.space.gradient(state.w, out=self.B)
+        with together(self.space.comm):
+            for start in range(0, len(Dw), _CHUNK):
+                part = slice(start, start + _CHUNK)
+                M = Dw[part]
+                for i in range(len(Q)):
+                    M[:, i, i] += Q[i, i]
+                    for j in range(i):
+                        M[:, i, j] = M[:, j, i] = (M[:, i, j] + M[:, j, i]) / 2 + Q[i, j]
+                level = state.level[part] if np.ndim(state.level) else state.level
+                best = choose(M, restrict(self.p, part), level)
+                slope = matrices.trace(best.A)
+                if not (slope > 0).all():
+                    self.refuse(start + int(np.argmin(slope > 0)), best.A[np.argmin(slope > 0)])
+                yield part, M, best
+
+    def improve(self, Q: Array, state: State) -> tuple[float, float]:
+        """Take the best policy at `state`. Returns this rank's parts of ‖M‖² and ‖γh‖²."""
+        weights, size, source = self.space.weights, 0.0, 0.0
+        for part, M, best in self.choices(Q, state, self.operator.normalise):
+            gamma = np.divide(len(Q), matrices.trace(best.A), out=self.gamma[part])
+            self.G[part], self.h[part] = best.value, best.h
+            if self.control.shape != (len(weights), best.control.shape[1]):
+                self.control = np.empty((best.control.shape[1], len(weights))).T
+            self.control[part] = best.control
+            size += weights[part] @ matrices.contract(M, M)
+            source += weights[part] @ (gamma * self.h[part]) ** 2
+            np.multiply(best.A, gamma[:, None, None], out=self.B[part])
+        return size, source
+
+    def refuse(self, point: int, A: Array) -> None:
+        """Report that the operator returned an inadmissible `A` at a quadrature point of this rank."""
+        space = self.space
+        where = point_text(space.points()[point])
+        raise InputError(f"operator: not elliptic at {where}, where it gave A = {np.round(A, 12).tolist()}")
+
+    def check_elliptic(self) -> None:
+        """Refuse a policy whose A is not symmetric and positive definite. Users' operators can give one."""
+        if self.operator.kind:
+            return
+        with together(self.space.comm):
+            ok = matrices.positive_definite(self.B)
+            for i, j in zip(*np.triu_indices(self.space.dim, 1), strict=True):
+                ok &= np.abs(self.B[:, i, j] - self.B[:, j, i]) < 1e-9
+            if not ok.all():
+                self.refuse(int(ok.argmin()), self.B[ok.argmin()] / self.gamma[ok.argmin()])
+
+    def cordes_margin(self) -> float | None:
+        """The least 1/2 - |A|²/(tr A)² in 3D. In 1D and 2D the Cordes condition always holds."""
+        if self.space.dim < 3:
+            return None
+        return 0.5 - largest(self.space.comm, matrices.contract(self.B, self.B)) / 9
+
+    def density(self, zeta: Array) -> Array:
+        """γ(1 - div ζ)."""
+        return self.gamma * (1 - self.space.divergence(zeta))

@@ -1,0 +1,55 @@
+"""How much a solution owes to where the quadrature points happen to fall.
+
+This is what catches what two meshes may agree on: jumps and switches of the policy inside cells,
+narrow features, and aliasing.
+"""
+
+from collections.abc import Callable
+from math import ceil
+
+import basix
+import numpy as np
+
+from fehomog.fem.spaces.element import tabulate
+from fehomog.fem.spaces.space import Space
+from fehomog.support.checks import Array
+from fehomog.support.parallel import together, total
+
+_FINE_POINTS = {1: 4096, 2: 256, 3: 40}  # across the mesh, at least
+
+
+def cell_means(space: Space, field: Array) -> Array:
+    """The mean of a field over each cell."""
+    weights = space.by_cell(space.weights)
+    return np.einsum("cq,cq...->c...", weights / weights.sum(axis=1, keepdims=True), space.by_cell(field))
+
+
+def quadrature_errors(
+    space: Space, w: Array, integrand: Callable[[Array, Array, Array], Array], weight: Array | float = 1.0
+) -> tuple[float, float]:
+    """Integrate on each cell by the scheme's rule and by a much finer one.
+
+    `integrand(x, cells, M)` gives values at points that lie in these cells, where sym Dw is M. `weight`
+    is a factor for each cell. Returns the size of the sum of the differences, and their Euclidean norm.
+    """
+    mesh, rule = space.mesh, space.element
+    side = total(space.comm, float(mesh.count)) ** (1 / space.dim)
+    count = max(2 * space.degree + 3, min(ceil(_FINE_POINTS[space.dim] / side), 200))
+    count += (count - space.degree) % 2  # not the parity of the scheme's rule, which has degree + 1 points
+    fine = basix.make_quadrature(rule.cell_type, 2 * count - 1, basix.QuadratureType.gauss_jacobi)
+    errors, local = np.zeros(mesh.count), space.with_ghosts(w)
+    with together(space.comm):
+        for sign, (points, weights) in ((1, fine), (-1, (rule.points, rule.weights))):
+            step, gradients = max(1, 16384 // len(weights)), tabulate(rule.ufl.basix_element, points)[1]
+            for start in range(0, mesh.count, step):
+                cells = np.arange(start, min(start + step, mesh.count))
+                inverse = np.linalg.inv(mesh.jacobians(points[: 1 if mesh.affine else None], cells))
+                Dw = np.tensordot(local[space.dofmap[cells]], gradients, axes=(1, 1)).swapaxes(1, 2) @ inverse
+                M = ((Dw + Dw.swapaxes(2, 3)) / 2).reshape(-1, space.dim, space.dim)
+                values = integrand(
+                    mesh.push(points, cells).reshape(-1, space.dim), cells.repeat(len(weights)), M
+                )
+                errors[cells] += sign * (values.reshape(len(cells), -1) @ weights) / weights.sum()
+    errors *= weight * space.by_cell(space.weights).sum(axis=1)
+    coherent, squares = total(space.comm, np.array([errors.sum(), errors @ errors]))
+    return float(abs(coherent)), float(np.sqrt(squares))

@@ -1,0 +1,1 @@
+"""Meshes, elements and function spaces, and moving values in and out of them."""

@@ -1,0 +1,44 @@
+"""Meshes and spaces, shared between all the results that live on them.
+
+Each holds several MPI communicators, of which a process can have only about two thousand.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+from weakref import WeakValueDictionary
+
+from mpi4py import MPI
+
+from fehomog.fem.spaces.mesh import Grid, Mesh, data_mesh, grid_mesh
+from fehomog.fem.spaces.space import Space
+from fehomog.geometry.meshdata import MeshData
+from fehomog.support.checks import Array
+from fehomog.support.parallel import total
+
+_alive: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
+
+
+def reuse[T](comm: MPI.Intracomm, key: Hashable, make: Callable[[], T]) -> T:
+    found = _alive.get((comm.size, key))
+    usable = found is not None and comm.Compare(found.comm) in (MPI.IDENT, MPI.CONGRUENT)
+    # Ranks drop their references at different times, and must all do the same.
+    if total(comm, float(not usable)) or found is None:
+        _alive[comm.size, key] = found = make()
+    return found
+
+
+def on_grid(comm: MPI.Intracomm, grid: Grid) -> Mesh:
+    """The mesh of a grid."""
+    key = (*(x.tobytes() for x in grid.nodes), grid.periodic, grid.simplices)
+    return reuse(comm, key, lambda: grid_mesh(comm, grid))
+
+
+def on_data(comm: MPI.Intracomm, data: MeshData, vertices: Array | None = None) -> Mesh:
+    """The mesh of arrays, as by `data_mesh`."""
+    key = (data.digest(), None if vertices is None else hash(vertices.tobytes()))
+    return reuse(comm, key, lambda: data_mesh(comm, data, vertices))
+
+
+def space_on(mesh: Mesh, degree: int) -> Space:
+    """The space of a degree on a mesh."""
+    return reuse(mesh.comm, (id(mesh), degree), lambda: Space(mesh, degree))

@@ -1,0 +1,141 @@
+"""Vectors on a grid as dense arrays, cut into slabs over the ranks, and transforms along their axes."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from math import prod
+from weakref import WeakKeyDictionary
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fehomog.fem.spaces.element import element, tabulate
+from fehomog.fem.spaces.space import Space
+from fehomog.support.checks import Array
+from fehomog.support.parallel import share
+
+
+def along(matrix: Array, values: Array, axis: int) -> Array:
+    """`matrix` applied along one axis."""
+    before, after = values.shape[:axis], values.shape[axis + 1 :]
+    if after:
+        result = matrix @ values.reshape(prod(before), matrix.shape[1], prod(after))
+    else:
+        result = values.reshape(prod(before), matrix.shape[1]) @ matrix.T
+    return result.reshape(*before, len(matrix), *after)
+
+
+def _exchange(comm: MPI.Intracomm, data: Array, sent: Sequence[int], received: Sequence[int]) -> Array:
+    result = np.empty(sum(received), dtype=data.dtype)
+    comm.Alltoallv([np.ascontiguousarray(data), sent], [result, received])
+    return result
+
+
+def turn(comm: MPI.Intracomm, values: Array, split: int, length: int) -> Array:
+    """An array that is cut along axis `split` (0 or 1), of that `length`, cut along the other instead."""
+    if comm.size == 1:
+        return values
+    other, mine = 1 - split, comm.rank
+    cuts = [share(values.shape[other], rank, comm.size) for rank in range(comm.size)]
+    shape = list(values.shape)
+    shape[other], shape[split] = len(cuts[mine]), length
+    result = np.empty(shape)
+
+    def part(array: Array, axis: int, span: range) -> Array:
+        return array[(slice(None),) * axis + (slice(span.start, span.stop),)]
+
+    sent = [part(values, other, cut) for cut in cuts]
+    places = [part(result, split, share(length, rank, comm.size)) for rank in range(comm.size)]
+    places.pop(mine)[...] = sent.pop(mine)  # the diagonal block stays on this rank
+    sizes = [[block.size for block in blocks] for blocks in (sent, places)]
+    outgoing = np.concatenate([block.ravel() for block in sent]) if len(sent) > 1 else sent[0].ravel()
+    arrived = _exchange(comm, outgoing, *([*size[:mine], 0, *size[mine:]] for size in sizes))
+    for place, block in zip(places, np.split(arrived, np.cumsum(sizes[1])[:-1]), strict=True):
+        place[...] = block.reshape(place.shape)
+    return result
+
+
+class Slabs:
+    """Moves one component of a vector between DOLFINx's order and this rank's slab along axis 0."""
+
+    def __init__(self, space: Space) -> None:
+        assert space.mesh.grid
+        self.comm = comm = space.comm
+        self.grid, self.degree = space.mesh.grid, space.degree
+        self.shape = self.grid.node_counts(space.degree)
+        self.local_shape = (len(share(self.shape[0], comm.rank, comm.size)), *self.shape[1:])
+        self._from: WeakKeyDictionary[Slabs, list[Array]] = WeakKeyDictionary()
+        index = space.grid_index
+        starts = np.array([share(self.shape[0], r, comm.size).start for r in range(comm.size)])
+        starts *= prod(self.shape[1:])
+        self._place = index - starts[comm.rank]  # in the slab; only a few owned nodes lie outside it
+        away = np.flatnonzero((self._place < 0) | (self._place >= prod(self.local_shape)))
+        self._away = away[np.argsort(index[away])]
+        if comm.size > 1:
+            self._sent = np.diff([*np.searchsorted(index[self._away], starts), len(away)]).tolist()
+            self._received = comm.alltoall(self._sent)
+            self._guests = _exchange(comm, index[self._away], self._sent, self._received) - starts[comm.rank]
+        self._place[away] = prod(self.local_shape)
+
+    @cached_property
+    def _source(self) -> Array:
+        source = np.zeros(prod(self.local_shape) + 1, dtype=np.intp)
+        source[self._place] = np.arange(len(self._place))
+        return source[:-1]
+
+    def collect(self, values: Array) -> Array:
+        """The slab of the nodal `values`."""
+        slab = _take(values, self._source)
+        if self.comm.size > 1:
+            slab[self._guests] = _exchange(self.comm, values[self._away], self._sent, self._received)
+        return slab.reshape(self.local_shape)
+
+    def distribute(self, slab: Array) -> Array:
+        """The nodal values of a slab."""
+        slab = slab.ravel()
+        values = _take(slab, self._place)
+        if self.comm.size > 1:
+            values[self._away] = _exchange(self.comm, slab[self._guests], self._received, self._sent)
+        return values
+
+    def interpolate(self, coarse: "Slabs", vector: Array) -> Array:
+        """A vector on another grid of the same box, interpolated to this one."""
+        if coarse not in self._from:
+            self._from[coarse] = [_interpolation(coarse, self, axis) for axis in range(len(self.shape))]
+        matrices = self._from[coarse]
+        columns = []
+        for values in vector.T:
+            slab = coarse.collect(values)
+            for axis in range(1, len(self.shape)):
+                slab = along(matrices[axis], slab, axis)
+            slab = along(matrices[0], turn(self.comm, slab, 0, coarse.shape[0]), 0)
+            columns.append(self.distribute(turn(self.comm, slab, 1, self.shape[1])))
+        return np.stack(columns, axis=1)
+
+
+def _take(values: Array, index: Array) -> Array:
+    """Indices out of range, whose entries are filled in later, are harmless."""
+    return values.take(index, mode="clip") if len(values) else np.zeros(len(index))
+
+
+def _interpolation(coarse: Slabs, fine: Slabs, axis: int) -> Array:
+    old, new = coarse.grid.nodes[axis], fine.grid.nodes[axis]
+    inner = new[:-1, None] + np.diff(new)[:, None] * element("interval", fine.degree).line[:-1]
+    x = np.append(inner, new[-1])[: fine.shape[axis]]
+    cell = np.clip(np.searchsorted(old, x, side="right") - 1, 0, len(old) - 2)
+    basis = element("interval", coarse.degree)
+    values = tabulate(basis.ufl.basix_element, ((x - old[cell]) / np.diff(old)[cell])[:, None])[0]
+    matrix = np.zeros((len(x), coarse.shape[axis]))
+    columns = (cell[:, None] * coarse.degree + basis.offsets[:, 0]) % coarse.shape[axis]
+    matrix[np.arange(len(x))[:, None], columns] = values
+    return matrix
+
+
+_known: WeakKeyDictionary[Space, Slabs] = WeakKeyDictionary()
+
+
+def slabs_of(space: Space) -> Slabs:
+    """The one `Slabs` of a space."""
+    if space not in _known:
+        _known[space] = Slabs(space)
+    return _known[space]

@@ -1,0 +1,1 @@
+"""Meshes and fields as arrays: shapes, numbering, locating points, matching faces."""

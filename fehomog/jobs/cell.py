@@ -1,0 +1,226 @@
+"""The cell problem: find the constant F̄(Q) and a periodic u with F(Q + D²u, y) = F̄(Q)."""
+
+import time
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fehomog.adapt.cell import CellSolver
+from fehomog.adapt.cell_error import Answer
+from fehomog.fem.scheme.fields import policy_makers
+from fehomog.fem.scheme.potential import potential, potential_space
+from fehomog.fem.spaces.fields import Fields, Function, broken, by_cells, continuous
+from fehomog.media.description import describe, with_cell
+from fehomog.media.medium import Medium, cell_of
+from fehomog.operators.base import Operator
+from fehomog.results.base import Result
+from fehomog.support import checks
+from fehomog.support.checks import Array
+from fehomog.support.errors import InputError
+from fehomog.support.options import Progress, read_comm, read_settings, reporter
+from fehomog.support.parallel import together
+
+
+@dataclass(eq=False, kw_only=True)
+class CellResult(Result):
+    """The effective operator at one Q.
+
+    Attributes:
+        value: F̄(Q).
+        error_estimate: Of `value`, absolute; None if there is none.
+        gradient: ∂F̄/∂Q. It is Ā, or -Ā for an operator with `sign = -1`.
+        gradient_error: Its estimated error in the Frobenius norm, or None.
+        h_bar: h̄, so that `gradient`:Q + h̄ is a supporting plane of F̄.
+        dual_value: That plane at Q. It comes from the measure, and agrees with `value`.
+        negative_mass: Of the discrete measure. The true one has none.
+        cordes_margin: In 3D, the least 1/2 - |A|²/(tr A)². The scheme is proved stable if it is positive.
+        dofs: Unknowns on the mesh that gave the value.
+        newton_iterations: On that mesh, and `linear_iterations` likewise.
+        history: `{dofs, degree, value}` for each mesh that was tried.
+        joint_measure: From the linear programme, the measure on grid × controls; `joint_controls`
+            holds the control of each entry.
+    """
+
+    job = "cell"
+
+    Q: Array
+    value: float
+    error_estimate: float | None
+    gradient: Array
+    gradient_error: float | None
+    h_bar: float
+    dual_value: float
+    negative_mass: float
+    cordes_margin: float | None
+    method: str
+    dofs: int
+    newton_iterations: int
+    linear_iterations: int
+    history: list[dict[str, Any]]
+    joint_measure: Array | None = field(default=None, repr=False)
+    joint_controls: Array | None = field(default=None, repr=False)
+
+    @property
+    def corrector(self) -> Function:
+        """The periodic u, with mean zero."""
+        return self.fields["corrector"]
+
+    @property
+    def measure(self) -> Function:
+        """The density ρ of the invariant measure, with mean one over the cell."""
+        return self.fields["measure"]
+
+    @property
+    def policy(self) -> Function:
+        """The control α(y)."""
+        return self.fields["policy"]
+
+    def lower_bound(self, Q: Any) -> float:
+        """The supporting plane at another `Q`: a lower bound on F̄ there, up to the errors of Ā and h̄."""
+        return float(np.vdot(self.gradient, checks.symmetric("Q", Q, len(self.Q))) + self.h_bar)
+
+
+def read_point(operator: Operator, Q: Any) -> tuple[Medium, Array]:
+    """The medium, and Q as a checked matrix of its dimension."""
+    Q = checks.symmetric("Q", Q, cell_of(operator).dim or operator.dim)
+    if (size := np.abs(Q).max()) and not 1e-100 < size < 1e100:
+        raise InputError(f"Q: its size, {size:g}, must be between 1e-100 and 1e100; change the units")
+    return Medium(operator, len(Q)), Q
+
+
+def solve_cell(
+    F: Operator,
+    Q: Any,
+    *,
+    tol: float | None = None,
+    method: str = "fem",
+    n: int | None = None,
+    degree: int | None = None,
+    cell_type: str = "tensor",
+    mesh: Any = None,
+    image: Any = None,
+    max_dofs: int | None = None,
+    estimate: bool = True,
+    petsc_options: Mapping[str, Any] | None = None,
+    scheme: str | None = None,
+    iteration: str | None = None,
+    controls: int | None = None,
+    comm: Any = None,
+    progress: bool | Progress = False,
+    check: bool = True,
+) -> CellResult:
+    """F̄(Q), with its error, gradient, corrector, invariant measure and optimal policy.
+
+    Args:
+        F: The operator.
+        Q: A symmetric matrix, or a number in 1D.
+        tol: Refine until `error_estimate ≤ tol·(|Ā||Q| + |h̄|)`. Unset, it is 1e-4, except that a
+            user's mesh or image is then solved as given.
+        method: "fem", the mixed finite elements; "fd", finite differences; "lp", the linear programme.
+        n: Solve on one even mesh with at least this many cells a side, instead of refining.
+        degree: Fix the degree. With `n` it defaults to 1.
+        cell_type: "tensor" or "simplex", for meshes of tiles.
+        mesh: The cell as a mesh file, a DOLFINx mesh, or a pair of such a mesh and its cell tags.
+        image: The cell as an image file or an array of phases.
+        max_dofs: The size budget in unknowns. Unset, refinement stops at 3 million, and a fixed
+            resolution is refused past 20 million.
+        estimate: With False, a fixed resolution is solved without the second solve for its error.
+        petsc_options: Options for the linear solver. Those that start with `laplacian_` go to the
+            solver inside its preconditioner.
+        scheme: For "fd": "filtered", "standard" or "monotone".
+        iteration: For "fd": "howard" or "euler".
+        controls: For "fd" and "lp": samples along each parameter of a continuous control set.
+        comm: The MPI communicator; by default that of `mesh`, or the world.
+        progress: True reports long runs on standard error; a function gets every line, on rank 0.
+        check: With False, a result that is not converged is returned instead of raised.
+
+    Raises:
+        InputError: The problem is wrongly stated.
+        ConvergenceError: The result, which it carries, cannot be trusted.
+    """
+    start = time.perf_counter()
+    comm = read_comm(comm, mesh)
+    report = reporter(progress, comm)
+    F = with_cell(F, mesh, image, comm)
+    extras = {"scheme": scheme, "iteration": iteration, "controls": controls}
+    with together(comm):
+        medium, Q = read_point(F, Q)
+        settings = read_settings(tol, n, degree, cell_type, max_dofs, estimate, petsc_options)
+        method = read_method(method, extras, degree)
+    if method == "fem":
+        with closing(CellSolver(medium, settings, comm, report)) as solver:
+            result = cell_result(solver.solve(F.sign * Q), medium, comm)
+    else:
+        from fehomog.jobs.grid_cell import solve_by_grid
+
+        result = solve_by_grid(medium, Q, method, settings, extras, comm, report)
+    if comm.size > 1:
+        assert isinstance(result.fields, Fields)
+        result.fields.prepare("corrector", "measure", "policy")
+    result.problem["solve"] = {"Q": Q.tolist(), "method": method, **settings.describe(), **extras}
+    result.seconds = comm.bcast(time.perf_counter() - start)
+    return result.finished(check)
+
+
+def read_method(method: str, extras: Mapping[str, Any], degree: int | None) -> str:
+    """The method's name. Options that it would ignore are refused."""
+    method = checks.choice("method", method, ("fem", "fd", "lp"))
+    for key, value in (extras if method == "fem" else {"degree": degree}).items():
+        if value is not None:
+            raise InputError(f"{key}: has no meaning for method = {method!r}")
+    return method
+
+
+def cell_result(answer: Answer, medium: Medium, comm: Any) -> CellResult:
+    """An answer as users get it, with the operator's sign applied. It takes over the level's policy."""
+    solution, policy, phases = answer.solution, answer.level.policy, answer.level.phases
+    space, measure, w, sign = solution.space, solution.measure, solution.state.w, medium.operator.sign
+    margin = policy.cordes_margin()
+
+    def corrector() -> Function:
+        target = potential_space(space)
+        return continuous(target, sign * potential(space, w, target))
+
+    makers = {
+        "phases": lambda: by_cells(space.mesh, phases),
+        "corrector": corrector,
+        "measure": lambda: broken(space, policy.density(measure.zeta) * (space.volume / measure.mass)),
+    }
+    return CellResult(
+        Q=sign * solution.Q + 0.0,
+        value=solution.value,
+        error_estimate=answer.error,
+        gradient=sign * measure.A + 0.0,
+        gradient_error=answer.gradient_error,
+        h_bar=measure.h,
+        dual_value=solution.dual,
+        negative_mass=measure.negative_mass,
+        cordes_margin=margin,
+        method="fem",
+        dofs=space.dofs,
+        newton_iterations=solution.steps,
+        linear_iterations=solution.linear_steps,
+        history=[
+            {"dofs": s.space.dofs, "degree": s.space.degree, "value": s.value} for s in answer.solutions
+        ],
+        converged=answer.reason is None,
+        reason=answer.reason,
+        warnings=answer.warnings + cordes_warning(margin),
+        seconds=0.0,
+        problem=describe(medium),
+        comm=comm,
+        fields=Fields(makers | policy_makers(policy, w, sign)),
+    )
+
+
+def cordes_warning(margin: float | None) -> list[str]:
+    """What to tell the user about a Cordes margin."""
+    if margin is None or margin > 0:
+        return []
+    return [
+        f"The Cordes condition fails (margin {margin:.2g}), so the scheme is not known to be stable here,"
+        " and the error estimate rests on the observed convergence alone."
+    ]

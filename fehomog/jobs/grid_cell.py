@@ -1,0 +1,97 @@
+"""The cell problem by finite differences or the linear programme, as a `CellResult`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from fehomog.adapt.grids import GridResult, solve_on_grid
+from fehomog.fem.spaces.fields import Fields, Function, by_cells
+from fehomog.fem.spaces.mesh import Grid, Mesh, grid_mesh
+from fehomog.fem.spaces.pool import reuse
+from fehomog.jobs.cell import CellResult
+from fehomog.media.description import describe
+from fehomog.media.medium import Medium
+from fehomog.support.checks import Array
+from fehomog.support.options import Progress, Settings
+from fehomog.support.parallel import on_root
+
+
+def solve_by_grid(
+    medium: Medium,
+    Q: Array,
+    method: str,
+    settings: Settings,
+    extras: Mapping[str, Any],
+    comm: Any,
+    report: Progress,
+) -> CellResult:
+    """Solve on rank 0, since these methods are serial, and give every rank the result."""
+    sign, dim = medium.operator.sign, medium.dim
+    options = {key: value for key, value in extras.items() if value is not None}
+    options |= {"n": settings.n, "tol": settings.tol, "max_dofs": settings.max_dofs, "progress": report}
+    model_error = medium.operator.tighten(sign * Q[None], comm)[0]
+    grid = on_root(comm, lambda: solve_on_grid(medium, sign * Q, method, **options))
+    if grid.converged and settings.n and settings.tol:
+        target = settings.tol * (np.linalg.norm(grid.gradient) * np.linalg.norm(Q) + abs(grid.h_bar))
+        if grid.error_estimate is None or grid.error_estimate > target:
+            reason = (
+                f"the grid with n = {settings.n} is not shown to meet tol; raise n, or leave out n or tol."
+            )
+            grid = replace(grid, converged=False, reason=reason)
+    return CellResult(
+        Q=Q,
+        value=grid.value,
+        error_estimate=None if grid.error_estimate is None else grid.error_estimate + model_error,
+        gradient=sign * grid.gradient + 0.0,
+        gradient_error=None,
+        h_bar=grid.h_bar,
+        dual_value=grid.dual_value,
+        negative_mass=grid.negative_mass,
+        cordes_margin=None,
+        method=method,
+        dofs=grid.dofs,
+        newton_iterations=grid.iterations,
+        linear_iterations=0,
+        history=[{"dofs": grid.dofs, "degree": None, "value": grid.grid_value}],
+        joint_measure=grid.joint_measure,
+        joint_controls=grid.controls,
+        converged=grid.converged,
+        reason=None if grid.converged else grid.reason,
+        warnings=grid.warnings,
+        seconds=0.0,
+        problem=describe(medium),
+        comm=comm,
+        fields=Fields(_makers(grid, medium.cell.lattice(dim), medium.cell.origin(dim), sign, comm)),
+    )
+
+
+def _makers(
+    grid: GridResult, lattice: Array, origin: Array, sign: int, comm: Any
+) -> dict[str, Callable[[], Function]]:
+    """Each grid value fills the mesh cell around its point."""
+    shape, dim = grid.measure.shape, len(lattice)
+    split = np.array([1 if n > 2 else 4 // n for n in shape])  # a torus needs three cells along each axis
+
+    def make() -> Mesh:
+        mesh = grid_mesh(comm, Grid(tuple(np.linspace(0, 1, n + 1) for n in shape * split), True))
+        x = mesh.native.geometry.x
+        x[:, :dim] = origin + x[:, :dim] @ lattice
+        return mesh
+
+    torus = cache(lambda: reuse(comm, ("lattice", shape, lattice.tobytes(), origin.tobytes()), make))
+
+    def function(values: Array) -> Function:
+        return by_cells(torus(), values[tuple(torus().boxes // split[:, None])])
+
+    arrays = {
+        "phases": grid.phases,
+        "corrector": sign * grid.corrector,
+        "measure": grid.measure,
+        "hessian": sign * grid.hessian,
+        "policy": grid.policy[..., 0] if grid.policy.shape[-1] == 1 else grid.policy,
+        "diffusion": grid.diffusion,
+    }
+    return {name: partial(function, values) for name, values in arrays.items()}

@@ -1,0 +1,175 @@
+"""Any policy gives a linear operator, an invariant measure, and a lower bound on F̄."""
+
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fehomog.adapt.cell import TIGHT, CellSolver
+from fehomog.adapt.cell_error import Answer
+from fehomog.fem.scheme.cell import Level
+from fehomog.fem.spaces.fields import nearest_values
+from fehomog.fem.spaces.space import Space
+from fehomog.fem.spaces.usermesh import wrap_torus
+from fehomog.jobs.cell import CellResult, cell_result, read_point, solve_cell
+from fehomog.media.base import PerPhase
+from fehomog.media.description import with_cell
+from fehomog.media.medium import Medium, cell_of, natural_dim
+from fehomog.operators.base import Operator
+from fehomog.operators.frozen import Frozen, Linearized
+from fehomog.support import checks
+from fehomog.support.checks import Array
+from fehomog.support.errors import InputError
+from fehomog.support.options import read_comm, read_settings
+from fehomog.support.parallel import on_root, together
+
+_MAX_CONTROLS = 300_000  # in the finest sample that the search for a constant control draws from
+
+
+def invariant_measure(F: Operator, policy: Any, Q: Any = None, **options: Any) -> CellResult:
+    """The cell problem for one policy α(y) of `F`, which need not be the optimal one.
+
+    The result's `measure` is the policy's invariant measure ρ. Its `gradient` is Ā = ∫Aρ and its
+    `h_bar` is ∫hρ, so that its `value`, Ā:Q + h̄, and `lower_bound(Q)` at any Q lie below F̄.
+
+    Args:
+        F: The operator.
+        policy: The control: a number or an expression, or a list of those for a control with several
+            components; a table of such by phase; a function of points of shape (d, N) that returns
+            shape (N,) or (m, N); or the `policy` of an earlier result.
+        Q: Where `value` and the corrector are wanted; by default I.
+        options: As for `solve_cell`.
+    """
+    discrete = hasattr(policy, "function_space")
+    comm = options["comm"] = read_comm(
+        options.get("comm"), policy.function_space.mesh if discrete else options.get("mesh")
+    )
+    F = with_cell(F, options.pop("mesh", None), options.pop("image", None), comm)
+    if discrete:
+        return _on_its_mesh(F, policy, Q, **options)
+    with together(comm):
+        Q = np.eye(natural_dim(F) or 2) if Q is None else read_point(F, Q)[1]
+        cell = policy.cell if isinstance(policy, PerPhase) and not cell_of(F).describe() else cell_of(F)
+        frozen = Frozen(F, _components(policy, len(Q))).on(cell)
+    return solve_cell(frozen, Q, **options)
+
+
+def _components(policy: Any, dim: int) -> list[Any]:
+    """The policy as one scalar coefficient for each component of the control."""
+    policy = policy.values if isinstance(policy, PerPhase) else policy
+    if isinstance(policy, Mapping):
+        parts = {phase: _components(value, dim) for phase, value in policy.items()}
+        if len({len(part) for part in parts.values()}) != 1:
+            raise InputError("policy: every phase needs a control with the same number of components")
+        return [dict(zip(parts, column, strict=True)) for column in zip(*parts.values(), strict=True)]
+    if not callable(policy):
+        return np.array(policy, dtype=object).ravel().tolist()
+
+    def rows(y: Array) -> Array:
+        values = np.asarray(policy(y), dtype=float)
+        if values.shape[-1:] == y.shape[1:]:
+            return values.reshape(-1, y.shape[1])
+        if values.shape[:1] == y.shape[1:]:
+            return values.reshape(y.shape[1], -1).T
+        return np.multiply.outer(values.ravel(), np.ones(y.shape[1]))
+
+    count = len(rows(np.full((dim, 11), 0.3)))
+    return [lambda y, i=i: rows(y)[i] for i in range(count)]
+
+
+def _freeze(level: Level, F: Operator, control: Array) -> None:
+    """Fix the control at the level's quadrature points."""
+    level.policy.operator = frozen = Frozen(F, list(control.T))
+    level.policy.p = {**level.policy.p, **dict(zip(frozen.names, control.T, strict=True))}
+
+
+def _on_its_mesh(
+    F: Operator, policy: Any, Q: Any, comm: Any, check: bool = True, **options: Any
+) -> CellResult:
+    """A policy that is a Function is discrete, and so is its measure: there is nothing to refine."""
+    settings = read_settings(petsc_options=options.pop("petsc_options", None))
+    for key in options.keys() - {"progress"}:
+        raise InputError(f"{key}: has no meaning for a policy that is a Function, whose own mesh is used")
+    mesh = wrap_torus("policy", policy.function_space.mesh)
+    space = Space(mesh, max(1, policy.function_space.ufl_element().embedded_superdegree))
+    control = nearest_values(policy, space)
+    Q = np.eye(mesh.dim) if Q is None else checks.symmetric("Q", Q, mesh.dim)
+    medium = Medium(F, mesh.dim)
+    with closing(Level(medium, space, settings.options)) as level:
+        _freeze(level, F, control)
+        solution = level.solve(F.sign * Q, TIGHT)
+    answer = Answer([solution], 0, level)
+    answer.judge(None, "")
+    answer.warnings.append("No error estimate: a policy that is a Function is solved on its own mesh only.")
+    return cell_result(answer, medium, comm).finished(check)
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """Lower bounds on F̄(Q) from two simple policies, each a full result with its own error.
+
+    Attributes:
+        linearization: The operator linearized about Q at every point, then homogenized.
+        constant: The best constant control that was found, which is `control`.
+    """
+
+    linearization: CellResult
+    constant: CellResult
+    control: Array
+
+    def summary(self) -> dict[str, Any]:
+        """The numbers, as the command line's --json gives them."""
+        parts = {"linearization": self.linearization, "constant_control": self.constant}
+        keys = ("value", "error_estimate", "converged")
+        result = {name: {key: part.summary()[key] for key in keys} for name, part in parts.items()}
+        result["constant_control"]["control"] = self.control.tolist()
+        return result
+
+
+def lower_bounds(F: Operator, Q: Any, **options: Any) -> Bounds:
+    """Bounds on F̄(Q) by linearization, for any operator and cell. The options are those of `solve_cell`."""
+    comm = options["comm"] = read_comm(options.get("comm"), options.get("mesh"))
+    F = with_cell(F, options.pop("mesh", None), options.pop("image", None), comm)
+    with together(comm):
+        medium, Q = read_point(F, Q)
+    F.tighten(F.sign * Q[None], comm)
+    linearization = solve_cell(Linearized(F, F.sign * Q).on(medium.cell), Q, **options)
+    control = on_root(comm, lambda: _best_constant(medium, F.sign * Q))
+    return Bounds(linearization, invariant_measure(F, control.tolist(), Q, **options), control)
+
+
+def _best_constant(medium: Medium, Q: Array) -> Array:
+    """Try a coarse sample of the controls on a coarse mesh, then ever finer samples near the best.
+
+    Whatever control this finds gives a valid bound, so the search need not be exact.
+    """
+    F, dim = medium.operator, medium.dim
+    with closing(
+        CellSolver(medium, read_settings(tol=0.5, max_dofs=10**9), MPI.COMM_SELF, lambda line: None)
+    ) as solver:
+        level = solver.level(0 if solver.ladder.exact or solver.planned(1).dofs > 5000 else 1)
+        tried: dict[bytes, float] = {}
+
+        def value(control: Array) -> float:
+            if control.tobytes() not in tried:
+                _freeze(level, F, np.broadcast_to(control, (len(level.space.weights), len(control))))
+                solution = level.solve(Q, 1e-7)
+                tried[control.tobytes()] = solution.value if solution.sound else -np.inf
+            return tried[control.tobytes()]
+
+        optimal = level.solve(Q, 1e-6)
+        radius = 1.01 * float(np.abs(Q + level.space.hessian(optimal.state.w)).max())
+        count, sample = 8, F.controls(dim, 8, radius)
+        best = max(sample, key=value)
+        while (
+            count < 2**15 and len(sample) < len(finer := F.controls(dim, 2 * count, radius)) <= _MAX_CONTROLS
+        ):
+            neighbours = round(1.5 * (len(finer) / len(sample)) ** 1.6)
+            count, sample = 2 * count, finer
+            near = sample[np.argsort(np.linalg.norm(sample - best, axis=1), kind="stable")[:neighbours]]
+            best = max([best, *near], key=value)
+        return best

@@ -1,0 +1,125 @@
+"""Rates of convergence of u^ε to ū, for periodic and for random media."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fehomog.jobs.dirichlet import read_region
+from fehomog.jobs.rate_errors import NORMS, RESOLVED, Study
+from fehomog.media.description import describe, describe_value, with_cell
+from fehomog.operators.base import Operator
+from fehomog.results.base import Result
+from fehomog.support import checks
+from fehomog.support.checks import Array
+from fehomog.support.confidence import MAX_SAMPLES, Interval, mean_interval, slope_interval
+from fehomog.support.errors import InputError
+from fehomog.support.options import Progress, read_comm, read_settings, reporter
+from fehomog.support.parallel import together
+
+
+@dataclass(eq=False, kw_only=True)
+class RatesResult(Result):
+    """The errors of u^ε against ū, and their rates. Each table is keyed by "sup", "l2" and "l1".
+
+    Attributes:
+        rates: Least-squares slopes of log error against log ε, over the ε that are `resolved`.
+        confidence_intervals: Of the rates, at 90%.
+        errors: For each ε; for a random medium their means, with 90% `error_intervals`.
+        numerical_errors: For each ε, how much of its errors may be due to the discretisation and to ū.
+    """
+
+    job = "rates"
+
+    rates: dict[str, float]
+    confidence_intervals: dict[str, Interval]
+    eps: Array
+    errors: dict[str, Array]
+    error_intervals: dict[str, Array] | None
+    numerical_errors: dict[str, Array]
+    resolved: Array
+    samples: int
+
+
+def convergence_rates(
+    F: Operator,
+    eps: Sequence[float] | Array,
+    domain: Any = "box",
+    f: Any = 1.0,
+    g: Any = 0.0,
+    *,
+    samples: int = 20,
+    seed: int | None = None,
+    dim: int | None = None,
+    n: int | None = None,
+    degree: int | None = None,
+    mesh: Any = None,
+    image: Any = None,
+    max_dofs: int | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    comm: Any = None,
+    progress: bool | Progress = False,
+    check: bool = True,
+) -> RatesResult:
+    """Measure how fast the solutions of F(D²u, x/ε) = f, u = g tend to the homogenized one.
+
+    With the random pattern every tile of the domain, of width ε / tiles, is drawn anew for each ε and
+    each of the `samples`, which are spread over the ranks. `seed` defaults to the pattern's.
+
+    All ε share one resolution: `n` cells per period, at `degree` (by default 2). Where that mesh is a
+    grid, ū is computed for the effective operator of the very same cell mesh, whose error would
+    otherwise pass for homogenization error. Solving again at one degree more measures what is left.
+    """
+    start = time.perf_counter()
+    comm = read_comm(comm, domain)
+    F = with_cell(F, mesh, image, comm)
+    with together(comm):
+        sizes = checks.numbers("eps", eps)
+        if sizes.ndim != 1 or len(set(sizes.tolist())) < 2 or (sizes <= 0).any():
+            raise InputError("eps: expected a list of two or more different positive numbers")
+        settings = read_settings(None, n, degree, "tensor", max_dofs, False, petsc_options)
+    study = Study(F, read_region(F, domain, dim, comm), f, g, settings, comm, reporter(progress, comm))
+    samples = checks.integer("samples", samples, 2, MAX_SAMPLES) if study.random else 1
+    seed = checks.integer("seed", getattr(study.medium.cell, "seed", 0) if seed is None else seed, 0)
+    errors, numerical = study.run(sizes, samples, seed)
+
+    means = errors.mean(axis=1)
+    resolved = (numerical < RESOLVED * means).all(axis=1)
+    enough = len(set(sizes[resolved].tolist())) > 1
+    x = np.log(sizes[resolved]).repeat(samples)
+    fits = [
+        slope_interval(x, np.log(errors[resolved, :, i].ravel().clip(1e-300)))
+        if enough
+        else (math.nan, (math.nan,) * 2)
+        for i in range(len(NORMS))
+    ]
+    unresolved = f"for eps = {sizes[~resolved].tolist()}, over {RESOLVED:.0%} of it may be numerical error"
+    intervals = np.array(
+        [[mean_interval(draws)[1] for draws in by_eps] for by_eps in errors.transpose(2, 0, 1)]
+    )
+    return RatesResult(
+        rates={norm: rate for norm, (rate, _) in zip(NORMS, fits, strict=True)},
+        confidence_intervals={norm: interval for norm, (_, interval) in zip(NORMS, fits, strict=True)},
+        eps=sizes,
+        errors=dict(zip(NORMS, means.T, strict=True)),
+        error_intervals=dict(zip(NORMS, intervals, strict=True)) if study.random else None,
+        numerical_errors=dict(zip(NORMS, numerical.T, strict=True)),
+        resolved=resolved,
+        samples=samples,
+        converged=enough,
+        reason=None
+        if enough
+        else f"{unresolved}, which leaves no rate; raise n or degree, or take larger eps.",
+        warnings=[f"Left out of the fit: {unresolved}."] if enough and not resolved.all() else [],
+        seconds=comm.bcast(time.perf_counter() - start),
+        problem=describe(study.medium)
+        | {
+            "solve": study.settings.describe(),
+            "dirichlet": {"domain": study.domain.describe(), "f": describe_value(f), "g": describe_value(g)},
+            "rates": {"eps": sizes.tolist(), "samples": samples, "seed": seed},
+        },
+        comm=comm,
+    ).finished(check)

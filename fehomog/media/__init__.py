@@ -1,0 +1,1 @@
+"""Patterns, expressions, images and meshes, as phases and coefficients."""

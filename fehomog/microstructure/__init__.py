@@ -1,1 +1,0 @@
-"""Patterns, expressions, images and mesh files, turned into phases and coefficient values."""

@@ -1,0 +1,1 @@
+"""What the jobs return: numbers and piecewise polynomial fields, as plain data."""

@@ -1,0 +1,1 @@
+"""Errors, argument checks, the solvers' options, collective error handling and stored files."""
