@@ -1,19 +1,22 @@
-"""F̄(Q) to a tolerance: climb the ladder until the error estimate meets it, or say why it will not."""
+"""The steps that take F̄(Q) to a tolerance."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
 
-from fehomog.adapt.cell_error import SECOND_OPINION, Answer
-from fehomog.adapt.cell_meshes import Ladder
-from fehomog.adapt.estimate import ROUND_OFF, SAFETY, TOO_COARSE, UNFITTED
-from fehomog.fem.scheme.cell import Level
+from fehomog.adapt import cell_error
+from fehomog.adapt.cell_error import SECOND_OPINION, CellAnswer
+from fehomog.adapt.cell_meshes import CellMeshes
+from fehomog.adapt.estimate import SAFETY, Estimate
+from fehomog.adapt.loop import ROUND_OFF, TOO_COARSE, UNFITTED, Goal, Schedule, adapt
+from fehomog.fem.scheme.cell import CellProblem
 from fehomog.fem.scheme.policy import State
 from fehomog.fem.scheme.solution import Solution
-from fehomog.fem.spaces.discretisation import Rung
+from fehomog.fem.spaces.discretisation import Discretisation
 from fehomog.fem.spaces.pool import space_on
 from fehomog.media.features import survey
 from fehomog.media.medium import Medium
@@ -23,11 +26,11 @@ from fehomog.support.options import DEFAULT_BUDGET, DEFAULT_TOL, Progress, Setti
 from fehomog.support.parallel import together
 
 TIGHT = 1e-10  # relative residual of an answer that is handed out with its fields
-_WORK = 25  # GMRES steps per unknown of the budget, that one rung of a very anisotropic problem may cost
-_CHEAP = 60_000  # unknowns, up to which a rung is climbed for a better gradient or a sharper estimate
+_WORK = 25  # GMRES steps per unknown of the budget, that one mesh of a very anisotropic problem may cost
+_CHEAP = 60_000  # unknowns, up to which a mesh is solved on for a better gradient or a sharper estimate
 
 type Guess = Callable[[int, Solution | None], tuple[State, Array] | None]
-"""A first guess for (w, c) and ζ on the rung with this index, given the solution on the one before."""
+"""A first guess for (w, c) and ζ on the mesh with this index, given the solution on the one before."""
 
 
 class CellSolver:
@@ -40,162 +43,150 @@ class CellSolver:
         self._report, self._keep = report, keep
         with together(comm):
             self.survey = survey(medium)
-            self.ladder = Ladder(medium, self.survey, settings, lean=keep)
-            self._upcoming: Iterator[Rung] = iter(self.ladder)
-            self._rungs = [next(self._upcoming)]
-        self.tol = settings.tol or (None if self.ladder.fixed else DEFAULT_TOL)
-        if not self.ladder.fixed and self._rungs[0].dofs > settings.budget:
+            self.meshes = CellMeshes(medium, self.survey, settings, lean=keep)
+            self._schedule = Schedule(iter(self.meshes))
+        self.tol = settings.tol or (None if self.meshes.fixed else DEFAULT_TOL)
+        if not self.meshes.fixed and self.planned(0).dofs > settings.budget:
             raise InputError(
-                f"max_dofs: the coarsest mesh that fits this cell has {self._rungs[0].dofs:,} unknowns,"
+                f"max_dofs: the coarsest mesh that fits this cell has {self.planned(0).dofs:,} unknowns,"
                 f" and the budget is {settings.budget:,}. Raise max_dofs."
             )
-        self._levels: dict[int, Level] = {}
-        self._model_error = 0.0
+        self._problems: dict[int, CellProblem] = {}
 
-    def planned(self, index: int) -> Rung:
-        """The rung with this index, whether or not it is within the budget."""
-        while len(self._rungs) <= index:
-            self._rungs.append(next(self._upcoming))
-        return self._rungs[index]
+    def planned(self, index: int) -> Discretisation:
+        """The discretisation with this index, whether or not it is within the budget."""
+        planned = self._schedule[index]
+        assert planned
+        return planned
 
-    def level(self, index: int) -> Level:
-        """The scheme on a rung that exists."""
-        if index not in self._levels:
-            for old in [i for i in self._levels if i < index - 1 and not self._keep]:
-                self._levels.pop(old).close()
-            rung = self.planned(index)
-            space = space_on(rung.mesh(self.comm), rung.degree)
-            self._levels[index] = Level(self.medium, space, self.settings.options)
-        return self._levels[index]
+    def problem(self, index: int) -> CellProblem:
+        """The scheme on that discretisation."""
+        if index not in self._problems:
+            for old in [i for i in self._problems if i < index - 1 and not self._keep]:
+                self._problems.pop(old).close()
+            planned = self.planned(index)
+            space = space_on(planned.mesh(self.comm), planned.degree)
+            self._problems[index] = CellProblem(self.medium, space, self.settings.options)
+        return self._problems[index]
 
     def close(self) -> None:
         """Free PETSc's objects. Collective."""
-        while self._levels:
-            self._levels.popitem()[1].close()
+        while self._problems:
+            self._problems.popitem()[1].close()
 
-    def solve(self, Q: Array, guess: Guess = lambda index, coarse: None, polish: bool = True) -> Answer:
+    def solve(self, Q: Array, guess: Guess = lambda index, coarse: None, polish: bool = True) -> CellAnswer:
         """F̄(Q). Without `polish`, the solves stop as soon as the value and Ā are good enough."""
-        tight = max(1e-13, min(TIGHT, 1e-3 * (self.tol or 1.0)))
-        final = 1e-13 if self.ladder.exact else tight if polish else 1e-2 * (self.tol or DEFAULT_TOL)
-        enough = 3e-3 if self.ladder.graded else 1e-2
-        if self.tol and self.medium.operator.is_linear:
-            enough = min(enough, self.tol / 10)  # for the sake of Ā
-        solutions: list[Solution] = []
-        self._model_error = float(self.medium.operator.tighten(Q[None], self.comm)[0])
+        advice = "raise max_dofs" + " or tol" * bool(self.tol)
+        advice += ", or give a mesh that fits the jumps of the coefficients" * self.survey.unfitted
+        goal = Goal(self.tol, self.settings.budget, estimate=self.settings.estimate or not self.meshes.fixed)
+        answer = adapt(
+            _Steps(self, Q, guess, polish), self.planned(0), replace(goal, advice=advice), self._report
+        )
+        if answer.solution.failure and any(self.settings.options):
+            answer.reason = f"{answer.reason} Check petsc_options too."
+        if self.survey.unfitted:
+            answer.warnings.append(UNFITTED)
+        return answer
 
-        def loose() -> float:
-            """Well below the next defect. The value is then accurate to far below the next error."""
-            return max(tight, min(enough, 0.05 * solutions[-1].defect)) if solutions else enough
 
-        def add(rtol: float) -> None:
-            index = len(solutions)
-            level, start = self.level(index), guess(index, solutions[-1] if index else None)
-            solution = (
-                level.continue_from(solutions[-1], rtol, start)
-                if index
-                else level.solve(Q, rtol, *start or ())
-            )
-            solutions.append(solution)
-            self._report(
-                f"{solution.space.dofs:,} unknowns at degree {solution.space.degree}:"
-                f" value {solution.value:.10g} after {solution.steps} Newton steps"
-            )
+class _Steps:
+    """For one Q."""
 
-        if self.ladder.fixed or self.ladder.exact:
-            add(final)
-            wanted = self.settings.estimate and not self.ladder.exact and solutions[0].sound
-            if wanted and self.planned(1).dofs <= self.settings.budget:
-                add(loose())
-            obstacle = ROUND_OFF if self.ladder.exact else TOO_COARSE
-            return self._judged(self._answer(solutions, 0), obstacle)
+    def __init__(self, solver: CellSolver, Q: Array, guess: Guess, polish: bool) -> None:
+        self._solver, self._Q, self._guess, self._polish = solver, Q, guess, polish
+        self._meshes, self._tol, operator = solver.meshes, solver.tol, solver.medium.operator
+        self._tight = max(1e-13, min(TIGHT, 1e-3 * (self._tol or 1.0)))
+        self._final = self._tight if polish else 1e-2 * (self._tol or DEFAULT_TOL)
+        self._enough = 3e-3 if self._meshes.graded else 1e-2
+        if self._tol and operator.is_linear:
+            self._enough = min(self._enough, self._tol / 10)  # for the sake of Ā
+        self._model_error = float(operator.tighten(Q[None], solver.comm)[0])
 
-        while True:
-            add(loose() if self.ladder.graded else final)
-            answer = self._candidate(solutions, polish)
-            if answer is not None and self.ladder.graded and polish:
-                solutions[-1] = answer.level.polished(solutions[-1], 10 * tight, 10 * (self.tol or 0.0))
-                answer = self._candidate(solutions, polish)
-            if answer is not None:
-                return self._judged(answer, self._obstacle(solutions) or "")
+    def solve(self, discretisation: Discretisation, history: list[Solution]) -> Solution:
+        index, rtol = len(history), 1e-13 if self._meshes.exact else self._final
+        if self._meshes.graded or (self._meshes.fixed and history):
+            # Well below the next defect. The value is then accurate to far below the next error.
+            rtol = max(self._tight, min(self._enough, 0.05 * history[-1].defect)) if history else self._enough
+        problem, start = self._solver.problem(index), self._guess(index, history[-1] if history else None)
+        if history:
+            return problem.continue_from(history[-1], rtol, start)
+        return problem.solve(self._Q, rtol, *start or ())
 
-    def _candidate(self, solutions: list[Solution], fields: bool) -> Answer | None:
-        """The answer to hand out, or None to climb on."""
-        assert self.tol
-        last, following = len(solutions) - 1, self.planned(len(solutions))
-        if self._obstacle(solutions):
-            return self._answer(solutions, last)
-        if last < 2 or not all(s.sound for s in solutions[-3:]):
+    def describe(self, solution: Solution) -> str:
+        return (
+            f"{solution.space.dofs:,} unknowns at degree {solution.space.degree}:"
+            f" value {solution.value:.10g} after {solution.steps} Newton steps"
+        )
+
+    def estimate(self, history: list[Solution], final: bool) -> CellAnswer | None:
+        if self._meshes.fixed or self._meshes.exact:
+            return self._answer(history, 0) if final else None
+        answer = self._candidate(history, final)
+        if answer and self._meshes.graded and self._polish:
+            history[-1] = answer.problem.polished(history[-1], 10 * self._tight, 10 * (self._tol or 0.0))
+            answer = self._candidate(history, final)
+        return answer
+
+    def _candidate(self, history: list[Solution], final: bool) -> CellAnswer | None:
+        last = len(history) - 1
+        if final:
+            return self._answer(history, last)
+        if last < 2 or not all(s.sound for s in history[-3:]):
             return None
-        cheap = following.dofs <= _CHEAP
-        # Without corners convergence is too abrupt to predict, so the finest rung only checks the one
+        cheap = self._solver.planned(last + 1).dofs <= min(_CHEAP, self._solver.settings.budget)
+        # Without corners convergence is too abrupt to predict, so the finest mesh only checks the one
         # before. Its error is then measured, not extrapolated.
-        for index in [last] if self.ladder.graded else [last - 1] if cheap else [last - 1, last]:
-            answer = self._answer(solutions, index, self.tol)
-            if answer.meets(self.tol) and not (cheap and self._rest_lags(answer, fields)):
+        for index in [last] if self._meshes.graded else [last - 1] if cheap else [last - 1, last]:
+            answer = self._answer(history, index, self._tol)
+            if answer.meets(self._tol) and not (cheap and self._rest_lags(answer)):
                 return answer
         return None
 
-    def _rest_lags(self, answer: Answer, fields: bool) -> bool:
+    def _answer(self, history: list[Solution], index: int, goal: float | None = None) -> CellAnswer:
+        """One solution with its errors. The costly part of those is left out if `goal` is missed anyway."""
+        solver, found = self._solver, self._solver.survey
+        answer = cell_error.unestimated(history, index, solver.problem(index))
+        cell_error.estimate(answer, self._meshes.exact, found.corners, self._model_error)
+        if answer.estimate and not self._meshes.exact and answer.meets(goal):
+            quadrature = solver.problem(len(history) - 1).quadrature_error(history[-1], found.unfitted)
+            answer.estimate = answer.estimate + Estimate(quadrature=SAFETY * quadrature)
+        return answer
+
+    def _rest_lags(self, answer: CellAnswer) -> bool:
         """By symmetry the value can be exact long before Ā and the fields are accurate.
 
         Those are the real results for a linear operator, so it is held to more.
         """
-        assert self.tol
-        linear, solution = self.medium.operator.is_linear, answer.solution
+        assert self._tol
+        linear, solution, found = self._solver.medium.operator.is_linear, answer.solution, self._solver.survey
         error = math.inf if answer.gradient_error is None else answer.gradient_error
-        if error > (self.tol if linear else math.sqrt(self.tol)) * np.linalg.norm(solution.measure.A):
+        if error > (self._tol if linear else math.sqrt(self._tol)) * np.linalg.norm(solution.measure.A):
             return True
-        if not fields or self.survey.corners or self.survey.unfitted:
+        if not self._polish or found.corners or found.unfitted:
             return False
         if linear:
-            return max(solution.defect, answer.solutions[-1].change) > math.sqrt(self.tol) / 30
-        return solution.defect > math.sqrt(self.tol)
+            return max(solution.defect, answer.history[-1].change) > math.sqrt(self._tol) / 30
+        return solution.defect > math.sqrt(self._tol)
 
-    def _obstacle(self, solutions: list[Solution]) -> str | None:
-        """Why the next rung is not to be tried, if it is not; with advice."""
-        assert self.tol
-        recent, budget = solutions[-3:], self.settings.budget
-        last, following = recent[-1], self.planned(len(solutions))
-        if following.dofs > budget:
-            advice = (
-                ", or give a mesh that fits the jumps of the coefficients" if self.survey.unfitted else ""
-            )
-            return (
-                f"the next mesh would have {following.dofs:,} unknowns, past the budget of {budget:,};"
-                f" raise max_dofs or tol{advice}."
-            )
-        if len(recent) == 3 and self.tol < 1e-13 and np.ptp([s.value for s in recent]) <= last.noise:
+    def refine(self, history: list[Solution]) -> Discretisation | str:
+        recent, last = history[-3:], history[-1]
+        if self._meshes.exact:
+            return ROUND_OFF
+        if self._meshes.fixed:
+            return self._solver.planned(1) if len(history) == 1 and last.sound else TOO_COARSE
+        assert self._tol
+        if len(recent) == 3 and self._tol < 1e-13 and np.ptp([s.value for s in recent]) <= last.noise:
             return ROUND_OFF
         if last.failure and (last.space.dofs > _CHEAP or sum(bool(s.failure) for s in recent) == 3):
             return "the solver failed."
-        if len(solutions) > 5 and not any(s.sound for s in recent):
+        if len(history) > 5 and not any(s.sound for s in recent):
             return "no mesh gave a sound measure."
-        work = following.dofs * last.linear_steps
-        if last.linear_steps > 150 and work > _WORK * max(budget, DEFAULT_BUDGET):
+        following, budget = self._solver.planned(len(history)), self._solver.settings.budget
+        if last.linear_steps > 150 and following.dofs * last.linear_steps > _WORK * max(
+            budget, DEFAULT_BUDGET
+        ):
             return (
                 f"the anisotropy is so strong that the last mesh took {last.linear_steps} GMRES steps,"
                 f" which puts the next past the budget; raise max_dofs or tol. {SECOND_OPINION}"
             )
-        return None
-
-    def _answer(self, solutions: list[Solution], index: int, goal: float | None = None) -> Answer:
-        """Rung `index` with its errors. The costly part of those is left out if `goal` is missed anyway."""
-        answer = Answer(solutions, index, self.level(index))
-        answer.estimate(self.ladder.exact, self.survey.corners, self._model_error)
-        if answer.error is not None and not self.ladder.exact and answer.meets(goal):
-            finest = self.level(len(solutions) - 1)
-            answer.error += SAFETY * finest.quadrature_error(solutions[-1], self.survey.unfitted)
-        return answer
-
-    def _judged(self, answer: Answer, obstacle: str) -> Answer:
-        answer.judge(self.tol, obstacle)
-        if answer.solution.failure and any(self.settings.options):
-            answer.reason = f"{answer.reason} Check petsc_options too."
-        if answer.error is None and not answer.reason and self.settings.estimate:
-            answer.warnings.append(
-                f"No error estimate: it needs {self.planned(1).dofs:,} unknowns, past the budget of"
-                f" {self.settings.budget:,}. Raise max_dofs to get one."
-            )
-        if self.survey.unfitted:
-            answer.warnings.append(UNFITTED)
-        return answer
+        return following

@@ -1,4 +1,4 @@
-"""The sequence of ever finer discretisations of a cell that a solve climbs."""
+"""The sequence of ever finer discretisations of a cell that a solve goes through."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -7,7 +7,12 @@ from math import ceil, prod
 
 import numpy as np
 
-from fehomog.fem.spaces.discretisation import Rung, grid_rung, level_for, mesh_rung
+from fehomog.fem.spaces.discretisation import (
+    Discretisation,
+    grid_discretisation,
+    level_for,
+    mesh_discretisation,
+)
 from fehomog.fem.spaces.mesh import Grid
 from fehomog.geometry.gridlines import divided, even_nodes, graded_nodes, graded_schedule, smooth_schedule
 from fehomog.media.base import Meshed, Tiled
@@ -18,14 +23,14 @@ from fehomog.support.errors import InputError
 from fehomog.support.options import DEFAULT_TOL, Settings
 
 
-class Ladder:
-    """The rungs for a medium.
+class CellMeshes:
+    """The meshes for a medium.
 
-    A `lean` ladder is for many solves, most of which are easier than the hardest.
+    A `lean` sequence is for many solves, most of which are easier than the hardest.
 
     Attributes:
-        fixed: The first rung is the answer, and the second serves only to estimate its error.
-        exact: The first rung has no discretisation error.
+        fixed: The first mesh is the answer, and the second serves only to estimate its error.
+        exact: The first mesh has no discretisation error.
         graded: The error is that of corners, and falls steadily.
     """
 
@@ -42,33 +47,33 @@ class Ladder:
             first = self.at(
                 settings.n, settings.degree or (1 if cell.given or isinstance(cell, Tiled) else 2)
             )
-            self._rungs: Callable[[], Iterator[Rung]] = lambda: iter((first, first.enriched()))
+            self._sequence: Callable[[], Iterator[Discretisation]] = lambda: iter((first, first.enriched()))
         elif isinstance(cell, Meshed):
-            self._rungs = self._meshed
+            self._sequence = self._meshed
         elif self.exact:
-            self._rungs = lambda: iter([self._grid([even_nodes(b, 1) for b in found.breaks], 1)])
+            self._sequence = lambda: iter([self._grid([even_nodes(b, 1) for b in found.breaks], 1)])
         elif found.unfitted or not found.corners:
-            self._rungs = self._even
+            self._sequence = self._even
         elif (third := next(self._graded(2)).dofs) <= settings.budget:
-            # Most solves need the fourth rung. Where that is cheap, the first only takes time.
-            self._rungs, self.graded = (
+            # Most solves need the fourth mesh. Where that is cheap, the first only takes time.
+            self._sequence, self.graded = (
                 partial(self._graded, int(third < 20_000 and not settings.degree)),
                 True,
             )
         else:  # too many corners to grade them all
-            self._rungs = self._plain
+            self._sequence = self._plain
 
-    def __iter__(self) -> Iterator[Rung]:
-        return self._rungs()
+    def __iter__(self) -> Iterator[Discretisation]:
+        return self._sequence()
 
-    def at(self, n: int | None, degree: int) -> Rung:
+    def at(self, n: int | None, degree: int) -> Discretisation:
         """The mesh with at least `n` cells a side; with None, a user's mesh or image as it stands."""
         cell, dim = self._medium.cell, self._medium.dim
         if isinstance(cell, Meshed):
             self._settings.admit_axis(n or 0)
-            rung = mesh_rung(cell, dim, level_for(cell, dim, n), degree)
-            self._settings.admit(rung.dofs)
-            return rung
+            planned = mesh_discretisation(cell, dim, level_for(cell, dim, n), degree)
+            self._settings.admit(planned.dofs)
+            return planned
         assert isinstance(cell, Tiled)
         shape = cell.tiles(dim).shape
         if cell.given:
@@ -81,23 +86,25 @@ class Ladder:
         axes = [even_nodes(breaks, n) for breaks, n in zip(self._found.breaks, counts, strict=True)]
         return self._grid(axes, degree)
 
-    def _grid(self, axes: list[Array], degree: int) -> Rung:
+    def _grid(self, axes: list[Array], degree: int) -> Discretisation:
         periods = np.diag(self._medium.cell.lattice(self._medium.dim))
         # A torus needs three cells along each axis.
         axes = [x if len(x) > 3 else divided(x, 4 // (len(x) - 1)) for x in axes]
         nodes = tuple(x * period for x, period in zip(axes, periods, strict=True))
-        return grid_rung(Grid(nodes, True, self._settings.simplices), self._settings.degree or degree)
+        return grid_discretisation(
+            Grid(nodes, True, self._settings.simplices), self._settings.degree or degree
+        )
 
-    def _meshed(self) -> Iterator[Rung]:
+    def _meshed(self) -> Iterator[Discretisation]:
         cell, dim, degree = self._medium.cell, self._medium.dim, self._settings.degree
         assert isinstance(cell, Meshed)
         if cell.given and not degree and not self._found.unfitted:
-            yield from (mesh_rung(cell, dim, 0, k) for k in (1, 2))
+            yield from (mesh_discretisation(cell, dim, 0, k) for k in (1, 2))
             degree = 3
         # A pattern's curved interface is approximated at fourth order, which degree 2 matches.
-        yield from (mesh_rung(cell, dim, level, degree or 2) for level in count())
+        yield from (mesh_discretisation(cell, dim, level, degree or 2) for level in count())
 
-    def _even(self) -> Iterator[Rung]:
+    def _even(self) -> Iterator[Discretisation]:
         found = self._found
         for degree, n in smooth_schedule(found.unfitted or bool(self._settings.degree)):
             axes = zip(found.breaks, found.varies, strict=True)
@@ -105,7 +112,7 @@ class Ladder:
                 [even_nodes(breaks, n if varies else 1, every=True) for breaks, varies in axes], degree
             )
 
-    def _graded(self, start: int) -> Iterator[Rung]:
+    def _graded(self, start: int) -> Iterator[Discretisation]:
         found, settings = self._found, self._settings
         schedule = graded_schedule(bool(settings.degree), self._pace, sum(found.varies))
         for degree, layers, parts in islice(schedule, start, None):
@@ -117,7 +124,7 @@ class Ladder:
             ]
             yield self._grid(axes, degree)
 
-    def _plain(self) -> Iterator[Rung]:
+    def _plain(self) -> Iterator[Discretisation]:
         n = max(len(breaks) for breaks in self._found.breaks)
         cell = self._medium.cell
         shape = cell.tiles(self._medium.dim).shape if isinstance(cell, Tiled) and cell.given else None

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from fehomog.adapt.cell import CellSolver
-from fehomog.adapt.cell_error import Answer
+from fehomog.adapt.cell_error import CellAnswer
 from fehomog.fem.scheme.policy import State
 from fehomog.fem.scheme.solution import Solution
 from fehomog.fem.spaces.transfer import transfer
@@ -30,31 +30,31 @@ def short_path(Q: Array) -> list[int]:
 
 
 class Continuation:
-    """Guesses each rung's solution by extrapolating the last few in Q."""
+    """Guesses each mesh's solution by extrapolating the last few in Q."""
 
     def __init__(self, solver: CellSolver) -> None:
         self._solver = solver
         self._recent: dict[int, deque[Solution]] = {}
         self._guessed: tuple[State, Array] | None = None
 
-    def solve(self, Q: Array) -> Answer:
+    def solve(self, Q: Array) -> CellAnswer:
         """F̄(Q), without the polish that fields need."""
         answer = self._solver.solve(Q, lambda index, coarse: self._corrected(index, Q, coarse), polish=False)
-        if any(solution.failure for solution in answer.solutions) and self._recent:
+        if any(solution.failure for solution in answer.history) and self._recent:
             answer = self._solver.solve(Q, polish=False)
-        for index, solution in enumerate(answer.solutions):
+        for index, solution in enumerate(answer.history):
             if solution.sound:
                 self._recent.setdefault(index, deque(maxlen=_MEMORY)).append(solution)
         return answer
 
     def _corrected(self, index: int, Q: Array, coarse: Solution | None) -> tuple[State, Array] | None:
-        """The extrapolation, corrected by how far it was off on the rung before."""
+        """The extrapolation, corrected by how far it was off on the mesh before."""
         before, guess = self._guessed, self._guess(index, Q)
         self._guessed = guess
         if guess is None or before is None or coarse is None or not coarse.sound:
             return guess
         missed = np.hstack([coarse.state.w - before[0].w, coarse.measure.zeta - before[1]])
-        if (moved := transfer(coarse.space, self._solver.level(index).space, missed)) is None:
+        if (moved := transfer(coarse.space, self._solver.problem(index).space, missed)) is None:
             return guess
         w, zeta = np.hsplit(moved, 2)
         return State(guess[0].w + w, guess[0].level + coarse.value - before[0].level), guess[1] + zeta

@@ -1,22 +1,19 @@
-"""A Dirichlet problem to a tolerance: refine until the solution stops changing, or say why it will not."""
+"""The steps that take a Dirichlet problem to a tolerance, in the maximum norm of u."""
 
-import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from itertools import chain, islice
+from collections.abc import Callable
 
 from mpi4py import MPI
 
 import numpy as np
 
-from fehomog.adapt.estimate import ROUND_OFF, SAFETY, TOO_COARSE, UNFITTED, remaining
+from fehomog.adapt.estimate import SAFETY, Estimate, remaining
+from fehomog.adapt.loop import ROUND_OFF, TOO_COARSE, UNFITTED, Answer, Goal, Schedule, adapt
 from fehomog.fem.domains.base import Domain
 from fehomog.fem.scheme.boundary import boundary_error
 from fehomog.fem.scheme.dirichlet import Discrete, Equation, quadrature_error, solve_on
-from fehomog.fem.spaces.discretisation import Rung
+from fehomog.fem.spaces.discretisation import Discretisation
 from fehomog.fem.spaces.pool import space_on
 from fehomog.fem.spaces.probes import Located
-from fehomog.fem.spaces.space import Space
 from fehomog.fem.spaces.transfer import transfer
 from fehomog.geometry.sampling import halton
 from fehomog.media.features import survey
@@ -29,23 +26,12 @@ _RTOL = 1e-10
 _BUDGET = 4_000_000  # unknowns
 _SOFT_BUDGET = 700_000  # unknowns, past which a solve that was given no tolerance does not refine
 _TRAINING = 30_000  # unknowns, up to which a mesh is cheap enough to be solved on many times
-_USELESS = 0.2  # a relative error that is not converged even if no tolerance or resolution was given
 
 type Model = Callable[[Discrete], tuple[float, bool]]
 """For an operator that is itself approximate: the error of u due to that, and whether to solve again."""
 
 
-@dataclass(eq=False)
-class Refined:
-    """A solution with its estimated error in the maximum norm."""
-
-    solution: Discrete
-    error: float | None
-    reason: str | None = None
-    warnings: list[str] = field(default_factory=list)
-
-
-class Refiner:
+class DirichletSolver:
     """Solves one Dirichlet problem. Without a tolerance, it aims for the relative error `aim`."""
 
     def __init__(
@@ -58,157 +44,127 @@ class Refiner:
         report: Progress,
     ) -> None:
         self._equation, self._domain, self._settings = equation, domain, settings
-        self._probes: Array
         self._comm, self._report, self.goal = comm, report, settings.tol or aim
         with together(comm):
             found = survey(equation.medium)
             self._fitted = domain.fits(equation.medium, found, equation.eps, settings)
-            rungs = domain.rungs(equation.medium, found, equation.eps, settings)
-            self._first = next(rungs)
+            self._schedule = Schedule(domain.discretisations(equation.medium, found, equation.eps, settings))
+        self._first = self._trained = self._schedule.first
         settings.admit(self._first.dofs)
         self._fixed = settings.n is not None or (domain.given and (not settings.tol or bool(settings.degree)))
-        self._rest: Iterator[Rung] = rungs
         self._points = domain.lower + halton(4000, domain.dim) * (domain.upper - domain.lower)
         self._points = self._points[domain.contains(self._points)]
-        self._last: tuple[Space, Array, Array] | None = None  # u, and its values at the points
+        self._values = np.empty(0)  # of the last u, at those points
         self._changes: list[float] = []
-        self._largest = 0.0
-        self._defects: list[float] = []
         self._model_error = 0.0
 
-    def _solve(self, rung: Rung, start: Discrete | None, rtol: float = _RTOL) -> Discrete:
-        space = space_on(rung.mesh(self._comm), rung.degree)
+    def run(self, probes: Array, model: Model | None = None) -> Answer[Discrete]:
+        """Solve, with the error checked at `probes` too."""
+        settings, first = self._settings, self._first
+        self._probes, self._points, self._model = probes, np.vstack([self._points, probes]), model
+        if model and not self._fixed:  # settle the operator first, or its changes would pass for the mesh's
+            head = filter(None, map(self._schedule.__getitem__, range(3)))
+            self._trained = max(head, key=lambda planned: planned.dofs if planned.dofs <= _TRAINING else 0)
+            self._settle(self._trained, None, model)
+        if self._fixed or settings.tol or settings.max_dofs:
+            budget, advice = settings.max_dofs or _BUDGET, "raise max_dofs"
+        else:  # the second mesh gives the first estimate, so it is always worth its cost
+            second = min((self._schedule[1] or first).dofs, _BUDGET)
+            budget, advice = max(_SOFT_BUDGET // (1 if first.fast else 4), second), "set tol or max_dofs"
+        aim, wanted = None if self._fixed else self.goal, settings.estimate or not self._fixed
+        answer = adapt(self, first, Goal(settings.tol, budget, aim, wanted, advice), self._report)
+        if not self._fitted and not answer.fault and not answer.meets(self.goal):
+            answer.warnings.append(UNFITTED)
+        return answer
+
+    def _settle(
+        self, planned: Discretisation, start: Discrete | None, model: Model | None, rtol: float = _RTOL
+    ) -> Discrete:
+        """Solve on one discretisation, again and again while `model` improves the operator."""
+        space, again = space_on(planned.mesh(self._comm), planned.degree), False
         if start is None:  # a probe outside the domain is reported before any work is done
             self._domain.locate("probes", space.mesh, self._probes)
-        solution = solve_on(self._equation, space, self._settings.options, rtol, start)
-        self._report(f"{space.dofs:,} unknowns at degree {space.degree}: {solution.steps} Newton steps")
+        while True:
+            start = solve_on(self._equation, space, self._settings.options, rtol, start)
+            if model and not start.failure:
+                self._model_error, again = model(start)
+            if start.failure or not again:
+                return start
+
+    def solve(self, discretisation: Discretisation, history: list[Discrete]) -> Discrete:
+        last = history[-1] if history else None
+        if self._fixed and last:  # one degree more only measures the error
+            solution = self._settle(discretisation, last, None, max(_RTOL, 1e-3 * min(last.defect, 0.1)))
+        elif self._fixed or discretisation.dofs > 8 * self._trained.dofs:
+            # Much finer meshes may show Hessians that the operator was not made for.
+            solution, self._trained = self._settle(discretisation, last, self._model), discretisation
+        else:
+            solution = self._settle(discretisation, last, None)
+        if not solution.failure and (self._settings.estimate or not self._fixed):
+            self._record(solution, last)
         return solution
 
-    def _record(self, solution: Discrete) -> None:
+    def _record(self, solution: Discrete, last: Discrete | None) -> None:
         """Note how far u has moved: at the sample points, and where the meshes allow it at every node."""
         space, u = solution.u_space, solution.u
         located = Located(space.mesh, self._points)
         values = np.where(located.found, located.values(space, u)[:, 0], np.nan)
-        if self._last:
-            change = float(np.nanmax(np.abs(values - self._last[2]), initial=0.0))
-            before = transfer(self._last[0], space, self._last[1])
+        if last:
+            change = float(np.nanmax(np.abs(values - self._values), initial=0.0))
+            before = transfer(last.u_space, space, last.u)
             self._changes.append(
                 change if before is None else max(change, largest(self._comm, np.abs(u - before)))
             )
-        self._last, self._largest = (space, u, values), largest(self._comm, np.abs(u))
-        self._defects.append(solution.defect)
+        self._values = values
 
-    def run(self, probes: Array, model: Model | None = None) -> Refined:
-        """Solve, with the error checked at `probes` too."""
-        self._probes, self._points = probes, np.vstack([self._points, probes])
-        if self._fixed:
-            return self._run_fixed(model)
-        head, trained = [self._first, *islice(self._rest, 2)], self._first
-        if model:  # settle the operator first, so that its changes do not pass for those of the mesh
-            trained = max(head, key=lambda rung: rung.dofs if rung.dofs <= _TRAINING else 0)
-            self._settle(trained, None, model)
-        solution, error, obstacle = None, None, _FINER_MESH
-        for index, rung in enumerate(chain(head, self._rest)):
-            if index and (found := self._obstacle(index, rung)):
-                obstacle = found
-                break
-            # Much finer meshes may show Hessians that the operator was not made for.
-            renew = model if rung.dofs > 8 * trained.dofs else None
-            solution, trained = self._settle(rung, solution, renew), rung if renew else trained
-            if solution.failure:
-                break
-            self._record(solution)
-            error = self._error(solution, solution) if index else None
-            if index < 2 or error is None:
-                continue
-            if self._target(solution) < error <= 10 * self._noise():
-                obstacle = ROUND_OFF
-                break
-            floor = self._model_error + self._facets(solution)
-            if error <= self._target(solution) or (floor > self._target(solution) and error <= 1.5 * floor):
-                cause = (
-                    "the effective operator"
-                    if self._model_error > floor / 2
-                    else "the boundary's flat facets"
-                )
-                obstacle = f"most of it is due to {cause}, which refinement here cannot mend."
-                break
-        assert solution
-        return self._judge(solution, error, obstacle)
+    def describe(self, solution: Discrete) -> str:
+        space = solution.space
+        return f"{space.dofs:,} unknowns at degree {space.degree}: {solution.steps} Newton steps"
 
-    def _run_fixed(self, model: Model | None) -> Refined:
-        """Solve on the first rung. One degree more only measures its error."""
-        solution, richer = self._settle(self._first, None, model), self._first.enriched()
-        error, obstacle = None, self._obstacle(1, richer)
-        if not solution.failure and not obstacle:
-            check = self._solve(richer, solution, max(_RTOL, 1e-3 * min(solution.defect, 0.1)))
-            self._record(solution)
-            self._record(check)
-            error = None if check.failure else self._error(solution, check)
-        return self._judge(solution, error, obstacle or (_FINER_MESH if self._domain.given else TOO_COARSE))
-
-    def _settle(self, rung: Rung, start: Discrete | None, model: Model | None) -> Discrete:
-        """Solve on one rung, again and again while `model` improves the operator."""
-        while True:
-            start, again = self._solve(rung, start), False
-            if model and not start.failure:
-                self._model_error, again = model(start)
-            if not again:
-                return start
-
-    def _obstacle(self, index: int, rung: Rung) -> str | None:
-        settings = self._settings
-        if self._fixed and not settings.estimate:
-            return "none was asked for."
-        soft = not (settings.tol or settings.max_dofs or index == 1)
-        budget = _SOFT_BUDGET // (1 if rung.fast else 4) if soft else settings.max_dofs or _BUDGET
-        if rung.dofs <= budget:
+    def estimate(self, history: list[Discrete], final: bool) -> Answer[Discrete] | None:
+        if not final and (self._fixed or len(history) < 3 or history[-1].failure):
             return None
-        advice = "set tol or max_dofs" if soft else "raise max_dofs"
-        return f"the next mesh would have {rung.dofs:,} unknowns, past the budget of {budget:,}; {advice}."
-
-    def _noise(self) -> float:
-        return 1e-11 * self._largest
-
-    def _target(self, solution: Discrete) -> float:
+        solution, finest = history[0 if self._fixed else -1], history[-1]
+        size, noise = solution.size(), 1e-11 * largest(self._comm, np.abs(solution.u))
         # A constant u has no range for the error to be relative to.
-        size, noise = solution.size(), self._noise()
-        return 10 * noise if size < 1e3 * noise else self.goal * size
+        answer = Answer(solution, None, size, 10 * noise if size < 1e3 * noise else 0.0)
+        answer.unsettled = len(history) > 1
+        if solution.failure:
+            answer.fault = f"on {solution.space.dofs:,} unknowns, {solution.failure}."
+        elif len(history) > 1 and not finest.failure:
+            answer.estimate = self._estimate(solution, history, noise)
+        if answer.estimate and not self._fixed and not answer.meets(self.goal):
+            answer.obstacle = self._obstacle(answer.estimate, self.goal * size, noise)
+        return answer
 
-    def _facets(self, solution: Discrete) -> float:
-        """Moving the boundary by the gap moves u by the gap times its slope."""
-        return solution.boundary_gap * largest(self._comm, np.linalg.norm(solution.w, axis=1))
-
-    def _error(self, solution: Discrete, finest: Discrete) -> float | None:
-        defects = self._defects
+    def _estimate(self, solution: Discrete, history: list[Discrete], noise: float) -> Estimate | None:
+        defects, finest = [s.defect for s in history], history[-1]
         if self._domain.given and finest.space.mesh.order > 1 and 0.7 * defects[-2] < defects[-1] < 0.01:
             defects = [0.0] * len(defects)  # the kinks between curved facets keep them from falling
-        error = remaining(self._changes, defects, self._noise())
-        error += 1.5 * self._changes[-1] * (solution is not finest)
-        error = max(error, 1.5 * boundary_error(solution.u_space, solution.u, self._equation.g))
-        error += self._model_error + self._facets(solution) + self._noise()
-        error += SAFETY * quadrature_error(self._equation, finest, self._domain.diameter, self._fitted)
-        return error if math.isfinite(error) else None
+        error = remaining(self._changes, defects, noise) + 1.5 * self._changes[-1] * (solution is not finest)
+        return Estimate(
+            max(error, 1.5 * boundary_error(solution.u_space, solution.u, self._equation.g)),
+            SAFETY * quadrature_error(self._equation, finest, self._domain.diameter, self._fitted),
+            # Moving the boundary by the gap moves u by the gap times its slope.
+            solution.boundary_gap * largest(self._comm, np.linalg.norm(solution.w, axis=1)),
+            noise,
+            self._model_error,
+        ).finite()
 
-    def _judge(self, solution: Discrete, error: float | None, obstacle: str) -> Refined:
-        outcome, size = Refined(solution, error), solution.size()
-        if solution.failure:
-            return Refined(solution, None, f"on {solution.space.dofs:,} unknowns, {solution.failure}.")
-        if error is not None and error <= self._target(solution):
-            return outcome
-        if error is None and self._changes:
-            outcome.reason = f"the solution does not settle under refinement, and {obstacle}"
-        elif error is None:
-            text = f"no error estimate: {obstacle}"
-            if self._settings.tol:
-                outcome.reason = text
-            elif self._settings.estimate:
-                outcome.warnings.append(text.capitalize())
-        elif self._settings.tol or error > (1 if self._fixed else _USELESS) * size:
-            found = f"the error estimate is {error:.2g}, against a target of {self.goal * size:.2g}"
-            outcome.reason = f"{found}, and {obstacle}"
-        elif not self._fixed or error > _USELESS * size:
-            outcome.warnings.append(f"The error estimate is {error / size:.2g} of the range of u: {obstacle}")
-        if not self._fitted:
-            outcome.warnings.append(UNFITTED)
-        return outcome
+    def _obstacle(self, estimate: Estimate, target: float, noise: float) -> str | None:
+        floor = estimate.operator + estimate.geometry
+        if estimate.total <= 10 * noise:
+            return ROUND_OFF
+        if floor <= target or estimate.total > 1.5 * floor:
+            return None
+        cause = "the effective operator" if estimate.operator > floor / 2 else "the boundary's flat facets"
+        return f"most of it is due to {cause}, which refinement here cannot mend."
+
+    def refine(self, history: list[Discrete]) -> Discretisation | str:
+        if history[-1].failure:
+            return "the solver failed."
+        if not self._fixed:
+            return self._schedule[len(history)] or _FINER_MESH
+        if len(history) == 1:
+            return self._first.enriched()
+        return _FINER_MESH if self._domain.given else TOO_COARSE

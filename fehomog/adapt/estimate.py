@@ -1,4 +1,4 @@
-"""Error estimates from a sequence of ever finer solutions.
+"""The error estimate: a sum of named parts, of which the first comes from ever finer solutions.
 
 Differences between successive answers can be small by accident. The defect ‖(G, rot w)‖ cannot: it
 is a norm, and the error of F̄ falls about like its square, and no more slowly than itself. So the
@@ -7,15 +7,40 @@ differences calibrate, and the defects extrapolate.
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
-ROUND_OFF = "round-off allows no more; raise tol."
-TOO_COARSE = "this resolution is too coarse; raise n or degree."
-UNFITTED = "The coefficients jump inside mesh cells, so convergence is slow."
-
-SAFETY = 3.0
+SAFETY = 3.0  # on each part that is extrapolated or sampled, and so is only of the right size
 _POWER = 1.5  # of the defect, that errors are assumed to follow
 _SLOWEST = 0.25  # no step is trusted to have gained more than this factor on the last change
 _MARGIN = 1.25  # on an extrapolated `product`, which often falls a little more slowly than assumed
+_UNKNOWN = 0.75  # the rate that is assumed where the defects give none: slower than any seen at a corner
+_FASTEST = 256  # no step is trusted to have gained more than the fourth power of halving, twice over
+_STALLED = 0.95  # a rate from which the sum of the series says nothing
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An absolute error, by cause."""
+
+    discretisation: float = 0.0  # the finite space
+    quadrature: float = 0.0  # coefficients and data that the scheme's points do not resolve
+    geometry: float = 0.0  # interfaces and boundaries that the mesh only approximates
+    solver: float = 0.0  # residuals and round-off
+    operator: float = 0.0  # an operator that is itself computed: by cell problems, or by a search
+
+    @property
+    def total(self) -> float:
+        return float(self.discretisation + self.quadrature + self.geometry + self.solver + self.operator)
+
+    def __add__(self, other: "Estimate") -> "Estimate":
+        return Estimate(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def parts(self) -> dict[str, float]:
+        return {name: float(part) for name, part in vars(self).items()}
+
+    def finite(self) -> "Estimate | None":
+        """This estimate, if it is one."""
+        return self if math.isfinite(self.total) else None
 
 
 def remaining(
@@ -37,14 +62,14 @@ def remaining(
     ]
     ratio = ratios[-1]
     if len(changes) == 1:
-        rate = 0.75 if ratio is None else max(_SLOWEST, ratio)
+        rate = _UNKNOWN if ratio is None else max(_SLOWEST, ratio)
         return max(changes[0], product / 3) * _tail(rate) * SAFETY / 2
     observed = changes[-1] / max(changes[-2], noise)
     if ratio is None or ratios[0] is None:
-        return SAFETY * max(changes[-1] * _tail(max(observed, _SLOWEST)), changes[-2] / 256)
+        return SAFETY * max(changes[-1] * _tail(max(observed, _SLOWEST)), changes[-2] / _FASTEST)
     expected = ratio**_POWER
     # Changes that fall slowly may mean slow convergence, or chance. The product covers both.
-    rate = max(_SLOWEST, expected, 0.0 if product else min(observed, max(ratio, 0.75)))
+    rate = max(_SLOWEST, expected, 0.0 if product else min(observed, max(ratio, _UNKNOWN)))
     from_last = changes[-1] * _tail(rate)
     from_earlier = changes[-2] * _tail(ratios[0] ** _POWER) * expected
     return max(SAFETY * from_last, SAFETY * from_earlier, _MARGIN * product * expected)
@@ -52,4 +77,4 @@ def remaining(
 
 def _tail(rate: float) -> float:
     """The sum of all later terms of a geometric series, in units of the last one."""
-    return rate / (1 - rate) if rate < 0.95 else math.inf
+    return rate / (1 - rate) if rate < _STALLED else math.inf

@@ -8,10 +8,11 @@ import numpy as np
 
 from fehomog.differences.grid import follows_tiles
 from fehomog.differences.iterations import Solution
+from fehomog.differences.schemes import Sampled
 from fehomog.media.base import Tiled
 from fehomog.reference import panels
 
-_NODES = 7
+_NODES = 7  # across a grid cell; enough for the tail of a smooth coefficient to vanish
 
 
 class Limit(NamedTuple):
@@ -63,3 +64,13 @@ def unresolved(solution: Solution) -> float:
         rough = np.maximum(rough, panels.tail(np.stack(residuals, axis=1)))
     weight = np.abs(solution.mass) * np.einsum("nii->n", solution.stencil.A) / grid.dim
     return float((_NODES - 1) * weight @ rough)
+
+
+def sampling_error(solution: Solution) -> float:
+    """The first-order gain from the controls that the monotone stencil's sample lacks."""
+    scheme = solution.scheme
+    return (
+        float(np.abs(solution.mass) @ scheme.shortfall(solution.hessians()))
+        if isinstance(scheme, Sampled)
+        else 0.0
+    )

@@ -28,6 +28,7 @@ class Solution:
     failure: str = ""
     joint_mass: Array | None = None  # (N, K), from the linear programme
     controls: Array | None = None  # (N, K, m)
+    switched: bool = False  # whether the filter acted
 
     @property
     def gradient(self) -> Array:

@@ -59,7 +59,7 @@ class Plan:
         self.limit = MAX_POINTS["monotone" if self.scheme == "monotone" else "standard"][dim - 1]
         if max_dofs is not None:
             self.limit = checks.integer("max_dofs", max_dofs)
-        self._advice = "max_dofs changes it"
+        self.advice = "raise max_dofs"
         self._solver_limit = SLOW_POINTS[self.solver][dim - 1] if self.solver in SLOW_POINTS else inf
         # The monotone stencil's sample: coarse behind a filter, else as fine as is cheap.
         budget = 64 if self.scheme == "filtered" else 1100 if medium.piecewise_constant else 256
@@ -93,7 +93,7 @@ class Plan:
         if self.whole and (self.finite or count == self.count):
             self._solver_limit = min(self._solver_limit, MAX_COLUMNS // size)
         if not self.medium.piecewise_constant and MAX_TABLE // size < self.limit:
-            self.limit, self._advice = MAX_TABLE // size, f"{size:,} controls at each point allow no more"
+            self.limit, self.advice = MAX_TABLE // size, f"{size:,} controls at each point allow no more"
 
     def _require_solvable(self, key: str, shape: Shape) -> None:
         text = f"{key}: a grid of {' × '.join(map(str, shape))} points is past"
@@ -105,26 +105,22 @@ class Plan:
                 ' try method = "fd" with iteration = "howard"'
             )
         if prod(shape) > self.limit:
-            raise InputError(f"{text} {self.limit_text()}")
+            raise InputError(f'{text} the limit of {self.limit:,} points; {self.advice}; try method = "fem"')
 
     def grid_for_solver(self, shapes: list[Shape]) -> Shape:
         """The one of `shapes`, which ascend, that the chosen solver is to run on."""
         easy = EASY_POINTS[self.solver][self.medium.dim - 1] if self.solver in EASY_POINTS else inf
         return max((s for s in shapes if prod(s) <= min(easy, self._solver_limit)), default=shapes[0])
 
-    def limit_text(self) -> str:
-        """The size limit, and how to lift it."""
-        return f'the limit of {self.limit:,} points ({self._advice}); try method = "fem"'
-
-    def refinements(self) -> list[Shape]:
-        """Grids that follow the tiles and have nearly square cells, from coarse to the size limit."""
+    def coarsest(self) -> Shape:
+        """The first grid to refine from. It follows the tiles, and has nearly square cells."""
         lengths = np.linalg.norm(self.medium.cell.lattice(self.medium.dim), axis=1)
         tiles = tiles_of(self.medium)
         step = min((lengths / tiles).min(), lengths.max() / 4)
         shape = tuple(t * ceil(side / (t * step) - 0.25) or t for side, t in zip(lengths, tiles, strict=True))
         shape = shape if prod(shape) <= min(self.limit, self._solver_limit) else tiles
         self._require_solvable("cell", shape)
-        return self._doubled([shape], self.limit, 64)
+        return shape
 
     def around(self, n: int) -> list[Shape]:
         """The grid of side n, after its halves, and before small doubles if those are too few."""
@@ -134,10 +130,8 @@ class Plan:
         fitted = follows_tiles(self.medium, shapes[0])
         while n % 2 == 0 and (n := n // 2) >= 4 and (follows_tiles(self.medium, (n,) * dim) or not fitted):
             shapes.insert(0, (n,) * dim)
-        return self._doubled(shapes, min((2**10, 128**2, 32**3)[dim - 1], self.limit), 4)
-
-    @staticmethod
-    def _doubled(shapes: list[Shape], limit: int, count: int) -> list[Shape]:
-        while len(shapes) < count and prod(shapes[-1]) * 2 ** len(shapes[-1]) <= limit:
+        while len(shapes) < 4 and prod(shapes[-1]) * 2**dim <= min(
+            (2**10, 128**2, 32**3)[dim - 1], self.limit
+        ):
             shapes.append(tuple(2 * side for side in shapes[-1]))
         return shapes

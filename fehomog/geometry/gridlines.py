@@ -18,7 +18,7 @@ def graded_schedule(one_degree: bool, tol: float = 1e-4, dim: int = 2) -> Iterat
 
     The rest of the cell is kept a little ahead of the corners. Their error then dominates, keeps its
     sign, and falls steadily, which is what makes it measurable. A loose tolerance does without that
-    margin on the rungs where it ends.
+    margin on the meshes where it ends.
     """
     if one_degree:
         yield from ((2, 1 + step, 2 ** (1 + step)) for step in count())

@@ -1,26 +1,28 @@
 """The cell problem: find the constant F̄(Q) and a periodic u with F(Q + D²u, y) = F̄(Q)."""
 
-import time
-from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from fehomog.adapt.cell import CellSolver
-from fehomog.adapt.cell_error import Answer
+from fehomog.adapt.cell_error import CellAnswer
 from fehomog.fem.scheme.fields import policy_makers
 from fehomog.fem.scheme.potential import potential, potential_space
 from fehomog.fem.spaces.fields import Fields, Function, broken, by_cells, continuous
-from fehomog.media.description import describe, with_cell
+from fehomog.jobs.arguments import Job
+from fehomog.media.description import describe
 from fehomog.media.medium import Medium, cell_of
 from fehomog.operators.base import Operator
 from fehomog.results.base import Result
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
-from fehomog.support.options import Progress, read_comm, read_settings, reporter
+from fehomog.support.options import (
+    SolverOptions,
+    solver_options,
+)
 from fehomog.support.parallel import together
 
 
@@ -31,6 +33,7 @@ class CellResult(Result):
     Attributes:
         value: F̄(Q).
         error_estimate: Of `value`, absolute; None if there is none.
+        error_parts: What that is the sum of, by cause.
         gradient: ∂F̄/∂Q. It is Ā, or -Ā for an operator with `sign = -1`.
         gradient_error: Its estimated error in the Frobenius norm, or None.
         h_bar: h̄, so that `gradient`:Q + h̄ is a supporting plane of F̄.
@@ -49,6 +52,7 @@ class CellResult(Result):
     Q: Array
     value: float
     error_estimate: float | None
+    error_parts: dict[str, float] | None = None
     gradient: Array
     gradient_error: float | None
     h_bar: float
@@ -91,92 +95,37 @@ def read_point(operator: Operator, Q: Any) -> tuple[Medium, Array]:
     return Medium(operator, len(Q)), Q
 
 
-def solve_cell(
-    F: Operator,
-    Q: Any,
-    *,
-    tol: float | None = None,
-    method: str = "fem",
-    n: int | None = None,
-    degree: int | None = None,
-    cell_type: str = "tensor",
-    mesh: Any = None,
-    image: Any = None,
-    max_dofs: int | None = None,
-    estimate: bool = True,
-    petsc_options: Mapping[str, Any] | None = None,
-    scheme: str | None = None,
-    iteration: str | None = None,
-    controls: int | None = None,
-    comm: Any = None,
-    progress: bool | Progress = False,
-    check: bool = True,
-) -> CellResult:
+@solver_options()
+def solve_cell(F: Operator, Q: Any, **options: Unpack[SolverOptions]) -> CellResult:
     """F̄(Q), with its error, gradient, corrector, invariant measure and optimal policy.
 
-    Args:
-        F: The operator.
-        Q: A symmetric matrix, or a number in 1D.
-        tol: Refine until `error_estimate ≤ tol·(|Ā||Q| + |h̄|)`. Unset, it is 1e-4, except that a
-            user's mesh or image is then solved as given.
-        method: "fem", the mixed finite elements; "fd", finite differences; "lp", the linear programme.
-        n: Solve on one even mesh with at least this many cells a side, instead of refining.
-        degree: Fix the degree. With `n` it defaults to 1.
-        cell_type: "tensor" or "simplex", for meshes of tiles.
-        mesh: The cell as a mesh file, a DOLFINx mesh, or a pair of such a mesh and its cell tags.
-        image: The cell as an image file or an array of phases.
-        max_dofs: The size budget in unknowns. Unset, refinement stops at 3 million, and a fixed
-            resolution is refused past 20 million.
-        estimate: With False, a fixed resolution is solved without the second solve for its error.
-        petsc_options: Options for the linear solver. Those that start with `laplacian_` go to the
-            solver inside its preconditioner.
-        scheme: For "fd": "filtered", "standard" or "monotone".
-        iteration: For "fd": "howard" or "euler".
-        controls: For "fd" and "lp": samples along each parameter of a continuous control set.
-        comm: The MPI communicator; by default that of `mesh`, or the world.
-        progress: True reports long runs on standard error; a function gets every line, on rank 0.
-        check: With False, a result that is not converged is returned instead of raised.
+    `Q` is a symmetric matrix, or a number in 1D. `tol` is met when `error_estimate ≤ tol·(|Ā||Q| + |h̄|)`.
 
     Raises:
         InputError: The problem is wrongly stated.
         ConvergenceError: The result, which it carries, cannot be trusted.
     """
-    start = time.perf_counter()
-    comm = read_comm(comm, mesh)
-    report = reporter(progress, comm)
-    F = with_cell(F, mesh, image, comm)
-    extras = {"scheme": scheme, "iteration": iteration, "controls": controls}
+    job = Job(F, options)
+    comm, settings = job.comm, job.settings
     with together(comm):
-        medium, Q = read_point(F, Q)
-        settings = read_settings(tol, n, degree, cell_type, max_dofs, estimate, petsc_options)
-        method = read_method(method, extras, degree)
-    if method == "fem":
-        with closing(CellSolver(medium, settings, comm, report)) as solver:
-            result = cell_result(solver.solve(F.sign * Q), medium, comm)
+        medium, Q = read_point(job.F, Q)
+    if settings.method == "fem":
+        with closing(CellSolver(medium, settings, comm, job.report)) as solver:
+            result = cell_result(solver.solve(job.F.sign * Q), medium, comm)
     else:
         from fehomog.jobs.grid_cell import solve_by_grid
 
-        result = solve_by_grid(medium, Q, method, settings, extras, comm, report)
+        result = solve_by_grid(medium, Q, settings, comm, job.report)
     if comm.size > 1:
         assert isinstance(result.fields, Fields)
         result.fields.prepare("corrector", "measure", "policy")
-    result.problem["solve"] = {"Q": Q.tolist(), "method": method, **settings.describe(), **extras}
-    result.seconds = comm.bcast(time.perf_counter() - start)
-    return result.finished(check)
+    result.problem["solve"] = {"Q": Q.tolist(), **settings.describe_method()}
+    return job.finished(result)
 
 
-def read_method(method: str, extras: Mapping[str, Any], degree: int | None) -> str:
-    """The method's name. Options that it would ignore are refused."""
-    method = checks.choice("method", method, ("fem", "fd", "lp"))
-    for key, value in (extras if method == "fem" else {"degree": degree}).items():
-        if value is not None:
-            raise InputError(f"{key}: has no meaning for method = {method!r}")
-    return method
-
-
-def cell_result(answer: Answer, medium: Medium, comm: Any) -> CellResult:
+def cell_result(answer: CellAnswer, medium: Medium, comm: Any) -> CellResult:
     """An answer as users get it, with the operator's sign applied. It takes over the level's policy."""
-    solution, policy, phases = answer.solution, answer.level.policy, answer.level.phases
+    solution, policy, phases = answer.solution, answer.problem.policy, answer.problem.phases
     space, measure, w, sign = solution.space, solution.measure, solution.state.w, medium.operator.sign
     margin = policy.cordes_margin()
 
@@ -193,6 +142,7 @@ def cell_result(answer: Answer, medium: Medium, comm: Any) -> CellResult:
         Q=sign * solution.Q + 0.0,
         value=solution.value,
         error_estimate=answer.error,
+        error_parts=answer.parts,
         gradient=sign * measure.A + 0.0,
         gradient_error=answer.gradient_error,
         h_bar=measure.h,
@@ -203,9 +153,7 @@ def cell_result(answer: Answer, medium: Medium, comm: Any) -> CellResult:
         dofs=space.dofs,
         newton_iterations=solution.steps,
         linear_iterations=solution.linear_steps,
-        history=[
-            {"dofs": s.space.dofs, "degree": s.space.degree, "value": s.value} for s in answer.solutions
-        ],
+        history=[{"dofs": s.space.dofs, "degree": s.space.degree, "value": s.value} for s in answer.history],
         converged=answer.reason is None,
         reason=answer.reason,
         warnings=answer.warnings + cordes_warning(margin),

@@ -1,24 +1,24 @@
 """The Dirichlet problem F(D²u, x/ε) = f, u = g, and its homogenized counterpart."""
 
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from fehomog.adapt.dirichlet import Refiner
+from fehomog.adapt.dirichlet import DirichletSolver
 from fehomog.fem.domains.base import Domain
 from fehomog.fem.domains.read import read_domain
 from fehomog.fem.scheme.dirichlet import Discrete, Equation
 from fehomog.fem.scheme.fields import policy_makers
 from fehomog.fem.spaces.fields import Fields, Function, broken, continuous
 from fehomog.fem.spaces.probes import Located, read_points
+from fehomog.jobs.arguments import Job
 from fehomog.jobs.cell import cordes_warning
 from fehomog.jobs.effective import Homogenized
 from fehomog.jobs.plane_search import PlaneFinder
 from fehomog.media.coefficient import Field
-from fehomog.media.description import describe, describe_value, with_cell
+from fehomog.media.description import describe, describe_value
 from fehomog.media.medium import Medium, cell_of, natural_dim
 from fehomog.operators.base import Operator
 from fehomog.operators.planes import EffectiveOperator
@@ -27,7 +27,13 @@ from fehomog.results.base import Result
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
-from fehomog.support.options import Progress, Settings, read_comm, read_settings, reporter
+from fehomog.support.options import (
+    GRID_OPTIONS,
+    Progress,
+    Settings,
+    SolverOptions,
+    solver_options,
+)
 from fehomog.support.parallel import together
 
 if TYPE_CHECKING:
@@ -41,6 +47,7 @@ class DirichletResult(Result):
     Attributes:
         probes: The values of u at `probe_points`.
         error_estimate: Of u in the maximum norm, absolute; None if there is none.
+        error_parts: What that is the sum of, by cause.
         eps: The period, "homogenized", or None for constant coefficients.
         planes: How many supporting planes the effective operator had, if there was one.
     """
@@ -50,6 +57,7 @@ class DirichletResult(Result):
     probes: Array
     probe_points: Array
     error_estimate: float | None
+    error_parts: dict[str, float] | None = None
     eps: float | str | None
     planes: int | None
     cordes_margin: float | None
@@ -100,6 +108,7 @@ class DirichletResult(Result):
         return TwoScale(self, self._operator, eps, spacing)
 
 
+@solver_options("method", *GRID_OPTIONS)
 def solve_dirichlet(
     F: Operator,
     domain: Any = "box",
@@ -109,18 +118,7 @@ def solve_dirichlet(
     *,
     dim: int | None = None,
     probes: Any = (),
-    tol: float | None = None,
-    n: int | None = None,
-    degree: int | None = None,
-    cell_type: str = "tensor",
-    mesh: Any = None,
-    image: Any = None,
-    max_dofs: int | None = None,
-    estimate: bool = True,
-    petsc_options: Mapping[str, Any] | None = None,
-    comm: Any = None,
-    progress: bool | Progress = False,
-    check: bool = True,
+    **options: Unpack[SolverOptions],
 ) -> DirichletResult:
     """Solve F(D²u, x/ε) = f in a convex domain, with u = g on its boundary.
 
@@ -138,26 +136,21 @@ def solve_dirichlet(
             1e-3 with `eps` or an effective operator, and warns if that would be costly; a user's mesh
             is then solved as given.
         n: Solve on one mesh, with this many cells per period; without a period, across the domain.
-        mesh: The microstructure as a mesh, and `image` as an image.
-
-    The other keywords are those of `solve_cell`.
 
     Raises:
         InputError: The problem is wrongly stated, the domain is not convex, or it is meshed too
             coarsely for `eps`.
         ConvergenceError: The result, which it carries, cannot be trusted.
     """
-    start = time.perf_counter()
-    comm = read_comm(comm, domain)
-    F = with_cell(F, mesh, image, comm)
+    job = Job(F, options, domain)
+    F, comm, settings = job.F, job.comm, job.settings
     region = read_region(F, domain, dim, comm)
     with together(comm):
-        settings = read_settings(tol, n, degree, cell_type, max_dofs, estimate, petsc_options)
         medium, period = Medium(F, region.dim), None
         if isinstance(eps, str):
             checks.choice("eps", eps.replace("is", "iz"), ["homogenized"])
             if not isinstance(F, EffectiveOperator):
-                F = Homogenized(medium, read_settings(max_dofs=max_dofs, petsc_options=petsc_options), comm)
+                F = Homogenized(medium, settings.unresolved(), comm)
         elif eps is not None:
             period = checks.positive("eps", eps)
             if not 1e-100 < period < 1e100:
@@ -165,12 +158,11 @@ def solve_dirichlet(
         elif not medium.constant:
             raise InputError('eps: the coefficients vary, so give their period, or "homogenized"')
         points = read_points("probes", probes, region.dim)
-    result = solve_in(F, region, f, g, period, points, settings, comm, reporter(progress, comm))
+    result = solve_in(F, region, f, g, period, points, settings, comm, job.report)
     if comm.size > 1:
         assert isinstance(result.fields, Fields)
         result.fields.prepare("u")
-    result.seconds = comm.bcast(time.perf_counter() - start)
-    return result.finished(check)
+    return job.finished(result)
 
 
 def read_region(F: Operator, domain: Any, dim: int | None, comm: Any) -> Domain:
@@ -226,13 +218,13 @@ def solve_in(
     equation = Equation(
         Medium(Rounded(F)) if isinstance(F, Homogenized) else medium, eps, source, values, uniform
     )
-    refiner = Refiner(equation, domain, settings, 1e-3 if eps or effective else 1e-4, comm, report)
+    solver = DirichletSolver(equation, domain, settings, 1e-3 if eps or effective else 1e-4, comm, report)
     if isinstance(F, EffectiveOperator):
-        outcome = refiner.run(
-            probes, PlaneFinder(F, domain, refiner.goal, comm if team is None else team, report)
+        outcome = solver.run(
+            probes, PlaneFinder(F, domain, solver.goal, comm if team is None else team, report)
         )
     else:
-        outcome = refiner.run(probes)
+        outcome = solver.run(probes)
 
     solution, sign = outcome.solution, F.sign
     space, margin = solution.space, solution.policy.cordes_margin()
@@ -248,6 +240,7 @@ def solve_in(
         + 0.0,
         probe_points=probes,
         error_estimate=outcome.error,
+        error_parts=outcome.parts,
         eps=kind,
         planes=len(F) if isinstance(F, EffectiveOperator) else None,
         cordes_margin=margin,

@@ -3,10 +3,9 @@
 import math
 import os
 import weakref
-from collections.abc import Mapping
 from dataclasses import replace
 from statistics import NormalDist
-from typing import Any
+from typing import Any, Unpack
 
 from mpi4py import MPI
 
@@ -14,14 +13,21 @@ import numpy as np
 
 from fehomog.adapt.cell import CellSolver
 from fehomog.geometry.sampling import halton
-from fehomog.media.description import describe, is_homogeneous, with_cell
+from fehomog.jobs.arguments import Job
+from fehomog.media.description import describe, is_homogeneous
 from fehomog.media.medium import Medium, natural_dim
 from fehomog.operators.base import Operator
 from fehomog.operators.planes import Coverage, EffectiveOperator, Plane
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import ConvergenceError
-from fehomog.support.options import DEFAULT_TOL, Settings, read_comm, read_settings
+from fehomog.support.options import (
+    DEFAULT_TOL,
+    GRID_OPTIONS,
+    Settings,
+    SolverOptions,
+    solver_options,
+)
 from fehomog.support.parallel import on_root, spread, together
 
 
@@ -42,7 +48,7 @@ class Homogenized(EffectiveOperator):
 
     def at_least(self, tol: float) -> "Homogenized":
         """This operator if its cell problems are solved to `tol` or on fixed meshes, else one whose are."""
-        if self.solver.ladder.fixed or self.solver.ladder.exact or self.tol <= tol:
+        if self.solver.meshes.fixed or self.solver.meshes.exact or self.tol <= tol:
             return self
         return Homogenized(self.medium, replace(self.settings, tol=tol), self.comm)
 
@@ -130,32 +136,17 @@ class Homogenized(EffectiveOperator):
         on_root(self.comm, lambda: EffectiveOperator.save(self, path))
 
 
-def homogenize(
-    F: Operator,
-    *,
-    dim: int | None = None,
-    tol: float | None = None,
-    n: int | None = None,
-    degree: int | None = None,
-    cell_type: str = "tensor",
-    mesh: Any = None,
-    image: Any = None,
-    max_dofs: int | None = None,
-    petsc_options: Mapping[str, Any] | None = None,
-    comm: Any = None,
-) -> Homogenized:
+@solver_options("method", *GRID_OPTIONS, "estimate", "progress", "check")
+def homogenize(F: Operator, *, dim: int | None = None, **options: Unpack[SolverOptions]) -> Homogenized:
     """The effective operator F̄ of `F`. Nothing is solved until it is used.
 
     Call it for F̄(Q), or its `gradient` and `error`; those calls are not collective. It is an
     operator itself, so `solve_dirichlet` solves the homogenized problem with it.
 
-    The keywords are those of `solve_cell`. If neither `dim`, the operator nor the microstructure gives
-    the dimension, the first use does.
+    If neither `dim`, the operator nor the microstructure gives the dimension, the first use does.
     """
-    comm = read_comm(comm, mesh)
-    F = with_cell(F, mesh, image, comm)
-    with together(comm):
-        settings = read_settings(tol, n, degree, cell_type, max_dofs, True, petsc_options)
-        effective = Homogenized(Medium(F, dim), settings, comm)
-    effective.dim = dim or natural_dim(F)
+    job = Job(F, options)
+    with together(job.comm):
+        effective = Homogenized(Medium(job.F, dim), job.settings, job.comm)
+    effective.dim = dim or natural_dim(job.F)
     return effective

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fehomog.jobs.arguments import read_comm
 from fehomog.jobs.cell import solve_cell
 from fehomog.media.medium import cell_of
 from fehomog.media.patterns import RandomTiles
@@ -16,7 +17,6 @@ from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.confidence import MAX_SAMPLES, Interval, mean_interval
 from fehomog.support.errors import ConvergenceError, InputError
-from fehomog.support.options import read_comm
 from fehomog.support.parallel import spread
 
 

@@ -1,7 +1,6 @@
 """The cell problem by finite differences or the linear programme, as a `CellResult`."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -19,39 +18,26 @@ from fehomog.support.options import Progress, Settings
 from fehomog.support.parallel import on_root
 
 
-def solve_by_grid(
-    medium: Medium,
-    Q: Array,
-    method: str,
-    settings: Settings,
-    extras: Mapping[str, Any],
-    comm: Any,
-    report: Progress,
-) -> CellResult:
+def solve_by_grid(medium: Medium, Q: Array, settings: Settings, comm: Any, report: Progress) -> CellResult:
     """Solve on rank 0, since these methods are serial, and give every rank the result."""
     sign, dim = medium.operator.sign, medium.dim
-    options = {key: value for key, value in extras.items() if value is not None}
+    options = {key: value for key, value in settings.grid_options.items() if value is not None}
     options |= {"n": settings.n, "tol": settings.tol, "max_dofs": settings.max_dofs, "progress": report}
     model_error = medium.operator.tighten(sign * Q[None], comm)[0]
-    grid = on_root(comm, lambda: solve_on_grid(medium, sign * Q, method, **options))
-    if grid.converged and settings.n and settings.tol:
-        target = settings.tol * (np.linalg.norm(grid.gradient) * np.linalg.norm(Q) + abs(grid.h_bar))
-        if grid.error_estimate is None or grid.error_estimate > target:
-            reason = (
-                f"the grid with n = {settings.n} is not shown to meet tol; raise n, or leave out n or tol."
-            )
-            grid = replace(grid, converged=False, reason=reason)
+    grid = on_root(comm, lambda: solve_on_grid(medium, sign * Q, settings.method, **options))
+    parts = grid.error_parts and grid.error_parts | {"operator": grid.error_parts["operator"] + model_error}
     return CellResult(
         Q=Q,
         value=grid.value,
         error_estimate=None if grid.error_estimate is None else grid.error_estimate + model_error,
+        error_parts=parts,
         gradient=sign * grid.gradient + 0.0,
         gradient_error=None,
         h_bar=grid.h_bar,
         dual_value=grid.dual_value,
         negative_mass=grid.negative_mass,
         cordes_margin=None,
-        method=method,
+        method=settings.method,
         dofs=grid.dofs,
         newton_iterations=grid.iterations,
         linear_iterations=0,

@@ -3,28 +3,29 @@
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 
 import numpy as np
 
 from fehomog.adapt.cell import TIGHT, CellSolver
-from fehomog.adapt.cell_error import Answer
-from fehomog.fem.scheme.cell import Level
+from fehomog.adapt.cell_error import unestimated
+from fehomog.adapt.loop import Goal, judged
+from fehomog.fem.scheme.cell import CellProblem
 from fehomog.fem.spaces.fields import nearest_values
 from fehomog.fem.spaces.space import Space
 from fehomog.fem.spaces.usermesh import wrap_torus
+from fehomog.jobs.arguments import Job
 from fehomog.jobs.cell import CellResult, cell_result, read_point, solve_cell
 from fehomog.media.base import PerPhase
-from fehomog.media.description import with_cell
 from fehomog.media.medium import Medium, cell_of, natural_dim
 from fehomog.operators.base import Operator
 from fehomog.operators.frozen import Frozen, Linearized
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
-from fehomog.support.options import read_comm, read_settings
+from fehomog.support.options import SolverOptions, read_settings
 from fehomog.support.parallel import on_root, together
 
 _MAX_CONTROLS = 300_000  # in the finest sample that the search for a constant control draws from
@@ -45,17 +46,20 @@ def invariant_measure(F: Operator, policy: Any, Q: Any = None, **options: Any) -
         options: As for `solve_cell`.
     """
     discrete = hasattr(policy, "function_space")
-    comm = options["comm"] = read_comm(
-        options.get("comm"), policy.function_space.mesh if discrete else options.get("mesh")
-    )
-    F = with_cell(F, options.pop("mesh", None), options.pop("image", None), comm)
+    job = Job(F, cast(SolverOptions, options), policy.function_space.mesh if discrete else None)
     if discrete:
-        return _on_its_mesh(F, policy, Q, **options)
+        return job.finished(_on_its_mesh(job, policy, Q, options))
+    F, comm, options = job.F, job.comm, _inner(job, options)
     with together(comm):
         Q = np.eye(natural_dim(F) or 2) if Q is None else read_point(F, Q)[1]
         cell = policy.cell if isinstance(policy, PerPhase) and not cell_of(F).describe() else cell_of(F)
         frozen = Frozen(F, _components(policy, len(Q))).on(cell)
     return solve_cell(frozen, Q, **options)
+
+
+def _inner(job: Job, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options for a solve with an operator that is already on its cell."""
+    return {**options, "comm": job.comm, "mesh": None, "image": None}
 
 
 def _components(policy: Any, dim: int) -> list[Any]:
@@ -81,31 +85,28 @@ def _components(policy: Any, dim: int) -> list[Any]:
     return [lambda y, i=i: rows(y)[i] for i in range(count)]
 
 
-def _freeze(level: Level, F: Operator, control: Array) -> None:
+def _freeze(level: CellProblem, F: Operator, control: Array) -> None:
     """Fix the control at the level's quadrature points."""
     level.policy.operator = frozen = Frozen(F, list(control.T))
     level.policy.p = {**level.policy.p, **dict(zip(frozen.names, control.T, strict=True))}
 
 
-def _on_its_mesh(
-    F: Operator, policy: Any, Q: Any, comm: Any, check: bool = True, **options: Any
-) -> CellResult:
+def _on_its_mesh(job: Job, policy: Any, Q: Any, options: Mapping[str, Any]) -> CellResult:
     """A policy that is a Function is discrete, and so is its measure: there is nothing to refine."""
-    settings = read_settings(petsc_options=options.pop("petsc_options", None))
-    for key in options.keys() - {"progress"}:
+    F, settings = job.F, job.settings
+    for key in options.keys() - {"progress", "check", "comm", "mesh", "image", "petsc_options"}:
         raise InputError(f"{key}: has no meaning for a policy that is a Function, whose own mesh is used")
     mesh = wrap_torus("policy", policy.function_space.mesh)
     space = Space(mesh, max(1, policy.function_space.ufl_element().embedded_superdegree))
     control = nearest_values(policy, space)
     Q = np.eye(mesh.dim) if Q is None else checks.symmetric("Q", Q, mesh.dim)
     medium = Medium(F, mesh.dim)
-    with closing(Level(medium, space, settings.options)) as level:
+    with closing(CellProblem(medium, space, settings.options)) as level:
         _freeze(level, F, control)
         solution = level.solve(F.sign * Q, TIGHT)
-    answer = Answer([solution], 0, level)
-    answer.judge(None, "")
+    answer = judged(unestimated([solution], 0, level), Goal(None, 0, estimate=False))
     answer.warnings.append("No error estimate: a policy that is a Function is solved on its own mesh only.")
-    return cell_result(answer, medium, comm).finished(check)
+    return cell_result(answer, medium, job.comm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +133,8 @@ class Bounds:
 
 def lower_bounds(F: Operator, Q: Any, **options: Any) -> Bounds:
     """Bounds on F̄(Q) by linearization, for any operator and cell. The options are those of `solve_cell`."""
-    comm = options["comm"] = read_comm(options.get("comm"), options.get("mesh"))
-    F = with_cell(F, options.pop("mesh", None), options.pop("image", None), comm)
+    job = Job(F, cast(SolverOptions, options))
+    F, comm, options = job.F, job.comm, _inner(job, options)
     with together(comm):
         medium, Q = read_point(F, Q)
     F.tighten(F.sign * Q[None], comm)
@@ -151,7 +152,7 @@ def _best_constant(medium: Medium, Q: Array) -> Array:
     with closing(
         CellSolver(medium, read_settings(tol=0.5, max_dofs=10**9), MPI.COMM_SELF, lambda line: None)
     ) as solver:
-        level = solver.level(0 if solver.ladder.exact or solver.planned(1).dofs > 5000 else 1)
+        level = solver.problem(0 if solver.meshes.exact or solver.planned(1).dofs > 5000 else 1)
         tried: dict[bytes, float] = {}
 
         def value(control: Array) -> float:

@@ -41,7 +41,7 @@ class _Limit(NamedTuple):
     error: Array
 
 
-class Study:
+class RateErrors:
     """The solves behind the rates. ū is solved whole on every rank, so it can be evaluated anywhere."""
 
     def __init__(

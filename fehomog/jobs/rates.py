@@ -1,23 +1,27 @@
 """Rates of convergence of u^ε to ū, for periodic and for random media."""
 
 import math
-import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
+from fehomog.jobs.arguments import Job
 from fehomog.jobs.dirichlet import read_region
-from fehomog.jobs.rate_errors import NORMS, RESOLVED, Study
-from fehomog.media.description import describe, describe_value, with_cell
+from fehomog.jobs.rate_errors import NORMS, RESOLVED, RateErrors
+from fehomog.media.description import describe, describe_value
 from fehomog.operators.base import Operator
 from fehomog.results.base import Result
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.confidence import MAX_SAMPLES, Interval, mean_interval, slope_interval
 from fehomog.support.errors import InputError
-from fehomog.support.options import Progress, read_comm, read_settings, reporter
+from fehomog.support.options import (
+    GRID_OPTIONS,
+    SolverOptions,
+    solver_options,
+)
 from fehomog.support.parallel import together
 
 
@@ -44,6 +48,7 @@ class RatesResult(Result):
     samples: int
 
 
+@solver_options("method", *GRID_OPTIONS, "tol", "cell_type", "estimate")
 def convergence_rates(
     F: Operator,
     eps: Sequence[float] | Array,
@@ -54,15 +59,7 @@ def convergence_rates(
     samples: int = 20,
     seed: int | None = None,
     dim: int | None = None,
-    n: int | None = None,
-    degree: int | None = None,
-    mesh: Any = None,
-    image: Any = None,
-    max_dofs: int | None = None,
-    petsc_options: Mapping[str, Any] | None = None,
-    comm: Any = None,
-    progress: bool | Progress = False,
-    check: bool = True,
+    **options: Unpack[SolverOptions],
 ) -> RatesResult:
     """Measure how fast the solutions of F(D²u, x/ε) = f, u = g tend to the homogenized one.
 
@@ -73,15 +70,13 @@ def convergence_rates(
     grid, ū is computed for the effective operator of the very same cell mesh, whose error would
     otherwise pass for homogenization error. Solving again at one degree more measures what is left.
     """
-    start = time.perf_counter()
-    comm = read_comm(comm, domain)
-    F = with_cell(F, mesh, image, comm)
+    job = Job(F, options | {"estimate": False}, domain)
+    F, comm = job.F, job.comm
     with together(comm):
         sizes = checks.numbers("eps", eps)
         if sizes.ndim != 1 or len(set(sizes.tolist())) < 2 or (sizes <= 0).any():
             raise InputError("eps: expected a list of two or more different positive numbers")
-        settings = read_settings(None, n, degree, "tensor", max_dofs, False, petsc_options)
-    study = Study(F, read_region(F, domain, dim, comm), f, g, settings, comm, reporter(progress, comm))
+    study = RateErrors(F, read_region(F, domain, dim, comm), f, g, job.settings, comm, job.report)
     samples = checks.integer("samples", samples, 2, MAX_SAMPLES) if study.random else 1
     seed = checks.integer("seed", getattr(study.medium.cell, "seed", 0) if seed is None else seed, 0)
     errors, numerical = study.run(sizes, samples, seed)
@@ -100,7 +95,7 @@ def convergence_rates(
     intervals = np.array(
         [[mean_interval(draws)[1] for draws in by_eps] for by_eps in errors.transpose(2, 0, 1)]
     )
-    return RatesResult(
+    result = RatesResult(
         rates={norm: rate for norm, (rate, _) in zip(NORMS, fits, strict=True)},
         confidence_intervals={norm: interval for norm, (_, interval) in zip(NORMS, fits, strict=True)},
         eps=sizes,
@@ -114,7 +109,7 @@ def convergence_rates(
         if enough
         else f"{unresolved}, which leaves no rate; raise n or degree, or take larger eps.",
         warnings=[f"Left out of the fit: {unresolved}."] if enough and not resolved.all() else [],
-        seconds=comm.bcast(time.perf_counter() - start),
+        seconds=0.0,
         problem=describe(study.medium)
         | {
             "solve": study.settings.describe(),
@@ -122,4 +117,5 @@ def convergence_rates(
             "rates": {"eps": sizes.tolist(), "samples": samples, "seed": seed},
         },
         comm=comm,
-    ).finished(check)
+    )
+    return job.finished(result)

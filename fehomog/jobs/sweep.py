@@ -3,13 +3,12 @@
 import hashlib
 import os
 import sys
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from mpi4py import MPI
 
@@ -17,16 +16,21 @@ import numpy as np
 
 from fehomog.adapt.cell import CellSolver
 from fehomog.adapt.continuation import Continuation, short_path
-from fehomog.jobs.cell import cordes_warning, read_method, read_point
+from fehomog.jobs.arguments import Job
+from fehomog.jobs.cell import cordes_warning, read_point
 from fehomog.jobs.journal import Journal
-from fehomog.media.description import describe, fingerprint, is_homogeneous, with_cell
+from fehomog.media.description import describe, fingerprint, is_homogeneous
 from fehomog.media.medium import Medium
 from fehomog.operators.base import Operator
 from fehomog.results.base import Result, plain
 from fehomog.results.sweep import EigenvalueGrid, Point, read_matrices
 from fehomog.support.checks import Array
 from fehomog.support.errors import FehomogError, InputError
-from fehomog.support.options import Settings, read_comm, read_settings
+from fehomog.support.options import (
+    Settings,
+    SolverOptions,
+    solver_options,
+)
 from fehomog.support.parallel import together
 
 _CHUNK = 32  # neighbouring solves that one rank does in a row, at most
@@ -56,27 +60,9 @@ class SweepResult(Result):
         return values.reshape(self.grid.shape if self.grid else -1)
 
 
+@solver_options()
 def sweep(
-    F: Operator,
-    Q: Any,
-    *,
-    out: str | os.PathLike[str] | None = None,
-    tol: float | None = None,
-    method: str = "fem",
-    n: int | None = None,
-    degree: int | None = None,
-    cell_type: str = "tensor",
-    mesh: Any = None,
-    image: Any = None,
-    max_dofs: int | None = None,
-    estimate: bool = True,
-    petsc_options: Mapping[str, Any] | None = None,
-    scheme: str | None = None,
-    iteration: str | None = None,
-    controls: int | None = None,
-    comm: Any = None,
-    progress: bool = False,
-    check: bool = True,
+    F: Operator, Q: Any, *, out: str | os.PathLike[str] | None = None, **options: Unpack[SolverOptions]
 ) -> SweepResult:
     """F̄ and Ā at each of many Q. The points are spread over the ranks, and each is solved on one.
 
@@ -87,20 +73,15 @@ def sweep(
             call resumes a sweep that was killed. One that holds another problem's sweep is refused.
         progress: Whether to show a bar on standard error.
 
-    The other keywords are those of `solve_cell`. A point that fails does not stop the others: the
-    `ConvergenceError` at the end carries them all.
+    A point that fails does not stop the others: the `ConvergenceError` at the end carries them all.
     """
-    start = time.perf_counter()
-    comm = read_comm(comm, mesh)
-    F = with_cell(F, mesh, image, comm)
-    extras = {"scheme": scheme, "iteration": iteration, "controls": controls}
+    job = Job(F, options)
+    F, comm, settings = job.F, job.comm, job.settings
     with together(comm):
         matrices = read_matrices(Q, F)
         medium = read_point(F, matrices[0])[0]
-        settings = read_settings(tol, n, degree, cell_type, max_dofs, estimate, petsc_options)
-        method = read_method(method, extras, degree)
         grid = Q if isinstance(Q, EigenvalueGrid) else None
-        problem = describe(medium) | {"solve": {"method": method, **settings.describe(), **extras}}
+        problem = describe(medium) | {"solve": settings.describe_method()}
         problem["sweep"] = {
             "Q": _digest(matrices),
             "grid": plain(grid),
@@ -127,8 +108,10 @@ def sweep(
     with (
         together(comm),
         closing(journal),
-        _solver(medium, method, settings, extras) as new_run,
-        _bar(progress and comm.rank == 0, len(known), len(matrices), sum(map(len, mine))) as tick,
+        _solver(medium, settings) as new_run,
+        _bar(
+            bool(options.get("progress")) and comm.rank == 0, len(known), len(matrices), sum(map(len, mine))
+        ) as tick,
     ):
         for chunk in mine:
             solve = new_run()
@@ -153,13 +136,13 @@ def sweep(
         converged=not failed,
         reason=_failures(failed, len(points)) if failed else None,
         warnings=list(dict.fromkeys(line for point in points for line in point.warnings))[:10],
-        seconds=comm.bcast(time.perf_counter() - start),
+        seconds=job.seconds(),
         problem=problem,
         comm=comm,
     )
     if out is not None:
         result.save(out)
-    return result.finished(check)
+    return job.finished(result)
 
 
 def _digest(matrices: Array) -> str:
@@ -207,16 +190,14 @@ def _attempt(solve: Callable[[Array], Point], Q: Array) -> Point:
 
 
 @contextmanager
-def _solver(
-    medium: Medium, method: str, settings: Settings, extras: Mapping[str, Any]
-) -> Iterator[Callable[[], Callable[[Array], Point]]]:
+def _solver(medium: Medium, settings: Settings) -> Iterator[Callable[[], Callable[[Array], Point]]]:
     """Gives a function that starts a run of neighbouring solves on this rank."""
     sign = medium.operator.sign
-    if method != "fem":
+    if settings.method != "fem":
         from fehomog.jobs.grid_cell import solve_by_grid
 
         def by_grid(Q: Array) -> Point:
-            r = solve_by_grid(medium, Q, method, settings, extras, MPI.COMM_SELF, lambda line: None)
+            r = solve_by_grid(medium, Q, settings, MPI.COMM_SELF, lambda line: None)
             return Point(Q, r.value, r.error_estimate, r.gradient, r.h_bar, r.converged, r.reason, r.warnings)
 
         yield lambda: by_grid
@@ -226,7 +207,7 @@ def _solver(
         answer = run.solve(sign * Q)
         solution, warnings = (
             answer.solution,
-            answer.warnings + cordes_warning(answer.level.policy.cordes_margin()),
+            answer.warnings + cordes_warning(answer.problem.policy.cordes_margin()),
         )
         A, h = solution.plane
         return Point(

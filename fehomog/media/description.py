@@ -1,4 +1,4 @@
-"""From a user's arguments to a medium, and from a medium to a record of it."""
+"""A medium as plain data, for records, and what can be told of it by sampling."""
 
 import hashlib
 from collections.abc import Mapping
@@ -6,32 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fehomog.media.base import Microstructure, PerPhase
-from fehomog.media.medium import Medium, cell_of
-from fehomog.operators.base import Operator, Values
+from fehomog.media.base import PerPhase
+from fehomog.media.medium import Medium
+from fehomog.operators.base import Values
 from fehomog.operators.planes import EffectiveOperator
 from fehomog.results.base import plain
 from fehomog.support.checks import Array
-from fehomog.support.errors import InputError
-from fehomog.support.parallel import together
-
-
-def with_cell(operator: Operator, mesh: Any, image: Any, comm: Any) -> Operator:
-    """The operator on the user's mesh or image, if there is one. Collective."""
-    if mesh is None and image is None:
-        return operator
-    from fehomog.fem.spaces.usermesh import gather, is_dolfinx
-    from fehomog.media.image import ImageCell
-    from fehomog.media.meshcell import MeshCell
-
-    if mesh is not None and image is not None:
-        raise InputError("mesh, image: give only one of the two")
-    own = cell_of(operator)
-    if isinstance(given := mesh if image is None else image, Microstructure):
-        return operator.on(given)
-    source = gather(mesh, own) if is_dolfinx(mesh) else mesh
-    with together(comm):
-        return operator.on(MeshCell(source) if image is None else ImageCell(image))
 
 
 def describe_value(value: Any) -> Any:

@@ -60,11 +60,11 @@ class Medium:
         for owner, fixed in (("microstructure", self.cell.dim), ("operator", operator.dim)):
             if fixed not in (None, self.dim):
                 raise InputError(f"dim: the problem is {self.dim}D, but the {owner} is {fixed}D")
-        self._coefficients = {
+        self.coefficients = {
             key: Coefficient(key, spec, self.cell, self.dim, key in operator.matrices)
             for key, spec in operator.coefficients.items()
         }
-        parts = self._coefficients.values()
+        parts = self.coefficients.values()
         self.piecewise_constant = not operator.needs_position and all(c.piecewise_constant for c in parts)
         self.constant = self.piecewise_constant and all(c.constant for c in parts)
         if self.piecewise_constant:
@@ -87,12 +87,12 @@ class Medium:
 
     def unchecked(self, y: Array, phase: Array) -> Values:
         """`sample` without its checks."""
-        p = {key: coefficient(y, phase) for key, coefficient in self._coefficients.items()}
+        p = {key: coefficient(y, phase) for key, coefficient in self.coefficients.items()}
         return p | {"y": y} if self.operator.needs_position else p
 
     def faults(self, p: Values) -> Iterator[Fault]:
         """Every condition that coefficients must meet."""
-        for key in self._coefficients:
+        for key in self.coefficients:
             values = p[key]
             yield key, ~np.isfinite(values).all(axis=tuple(range(1, values.ndim))), "must be finite, not NaN"
             if values.ndim == 3:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fehomog.fem.spaces.discretisation import Rung
+from fehomog.fem.spaces.discretisation import Discretisation
 from fehomog.fem.spaces.mesh import Mesh
 from fehomog.fem.spaces.probes import Located
 from fehomog.media.base import Meshed, Tiled
@@ -37,7 +37,9 @@ class Domain:
     def diameter(self) -> float:
         return float(np.linalg.norm(self.upper - self.lower))
 
-    def rungs(self, medium: Medium, found: Survey, eps: float | None, settings: Settings) -> Iterator[Rung]:
+    def discretisations(
+        self, medium: Medium, found: Survey, eps: float | None, settings: Settings
+    ) -> Iterator[Discretisation]:
         """Ever finer discretisations. If `settings.n` is set, the first is the one asked for."""
         raise NotImplementedError
 

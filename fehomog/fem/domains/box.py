@@ -10,7 +10,12 @@ from mpi4py import MPI
 import numpy as np
 
 from fehomog.fem.domains.base import DEFAULT_CELLS, Domain, require_resolved
-from fehomog.fem.spaces.discretisation import Rung, grid_rung, level_for, mesh_rung
+from fehomog.fem.spaces.discretisation import (
+    Discretisation,
+    grid_discretisation,
+    level_for,
+    mesh_discretisation,
+)
 from fehomog.fem.spaces.mesh import Grid, Mesh, tiled_mesh
 from fehomog.geometry.gridlines import (
     RATIO,
@@ -43,7 +48,9 @@ class Box(Domain):
             return not medium.cell.given or (settings.n or np.inf) >= max(medium.cell.tiles(self.dim).shape)
         return self._copies(medium, eps) is not None
 
-    def rungs(self, medium: Medium, found: Survey, eps: float | None, settings: Settings) -> Iterator[Rung]:
+    def discretisations(
+        self, medium: Medium, found: Survey, eps: float | None, settings: Settings
+    ) -> Iterator[Discretisation]:
         n, degree, cell = settings.n, settings.degree, medium.cell
         require_resolved(medium, eps, n)
         settings.admit_axis(n or 0)
@@ -65,16 +72,16 @@ class Box(Domain):
         """Nodes on [0, 1] that close in on the ends, where the corners of the box are."""
         return graded_nodes(np.zeros(1), min(layers, 8), parts + 1)
 
-    def _grid(self, fractions: list[Array], degree: int, settings: Settings) -> Rung:
+    def _grid(self, fractions: list[Array], degree: int, settings: Settings) -> Discretisation:
         nodes = tuple(
             np.interp(t, (0, 1), ends) for t, *ends in zip(fractions, self.lower, self.upper, strict=True)
         )
-        return grid_rung(Grid(nodes, False, settings.simplices), degree)
+        return grid_discretisation(Grid(nodes, False, settings.simplices), degree)
 
     def _patterns(
         self, medium: Medium, found: Survey, eps: float, settings: Settings
     ) -> Iterator[tuple[list[Array], int, int]]:
-        """For each rung: the nodes of one period, the degree, and the fewest cells across the box."""
+        """For each mesh: the nodes of one period, the degree, and the fewest cells across the box."""
         fitted, degree = self.fits(medium, found, eps, settings), settings.degree
         breaks = found.breaks if fitted or found.unfitted else [np.empty(0)] * self.dim
         if settings.n is not None:
@@ -111,7 +118,7 @@ class Box(Domain):
         degree: int,
         across: int,
         settings: Settings,
-    ) -> Rung:
+    ) -> Discretisation:
         lattice = medium.cell.lattice(self.dim)
         periods = eps * np.abs(lattice).max(axis=0)
         sizes, axes = self.upper - self.lower, []
@@ -145,17 +152,20 @@ class Box(Domain):
 
     def _copied(
         self, cell: Meshed, eps: float, first: Array, counts: Array, settings: Settings
-    ) -> Iterator[Rung]:
-        def rung(level: int, degree: int) -> Rung:
+    ) -> Iterator[Discretisation]:
+        def planned(level: int, degree: int) -> Discretisation:
             def make(comm: MPI.Intracomm) -> Mesh:
                 return tiled_mesh(comm, *cell.periodic_mesh(self.dim, level), eps, first, counts)
 
-            return Rung(
-                make, mesh_rung(cell, self.dim, level, 1).cells * prod(counts.tolist()), self.dim, degree
+            return Discretisation(
+                make,
+                mesh_discretisation(cell, self.dim, level, 1).cells * prod(counts.tolist()),
+                self.dim,
+                degree,
             )
 
         if settings.n is not None:
-            yield rung(level_for(cell, self.dim, settings.n), settings.degree or 1)
+            yield planned(level_for(cell, self.dim, settings.n), settings.degree or 1)
         if not settings.degree:
-            yield rung(0, 1)
-        yield from (rung(level, settings.degree or 2) for level in count())
+            yield planned(0, 1)
+        yield from (planned(level, settings.degree or 2) for level in count())

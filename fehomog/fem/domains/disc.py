@@ -12,7 +12,7 @@ import basix
 import numpy as np
 
 from fehomog.fem.domains.base import DEFAULT_CELLS, Domain, cells_per_period, period_length, require_resolved
-from fehomog.fem.spaces.discretisation import Rung
+from fehomog.fem.spaces.discretisation import Discretisation
 from fehomog.fem.spaces.element import TENSOR_CELLS
 from fehomog.fem.spaces.mesh import Mesh
 from fehomog.fem.spaces.pool import on_data
@@ -41,7 +41,9 @@ class Disc(Domain):
     def contains(self, x: Array) -> Array:
         return np.linalg.norm(x, axis=1) <= 1 + 1e-9
 
-    def rungs(self, medium: Medium, found: Survey, eps: float | None, settings: Settings) -> Iterator[Rung]:
+    def discretisations(
+        self, medium: Medium, found: Survey, eps: float | None, settings: Settings
+    ) -> Iterator[Discretisation]:
         require_resolved(medium, eps, settings.n)
         degree = settings.degree
         if settings.n is not None:
@@ -57,7 +59,7 @@ class Disc(Domain):
         for k, n in steps:
             # Cells across the cube. With the shell there are twice as many across the domain.
             side = 2 * ceil(n / 4 if eps is None else 0.6 * n / min(1.0, period_length(medium, eps)))
-            yield Rung(partial(self._mesh, side), side**self.dim * (1 + self.dim), self.dim, k)
+            yield Discretisation(partial(self._mesh, side), side**self.dim * (1 + self.dim), self.dim, k)
 
     def _mesh(self, side: int, comm: MPI.Intracomm) -> Mesh:
         dim, cell = self.dim, TENSOR_CELLS[self.dim - 1]

@@ -10,7 +10,7 @@ import numpy as np
 
 from fehomog.fem.domains.base import Domain, cells_per_period, period_length
 from fehomog.fem.scheme.boundary import Tangential, require_convex
-from fehomog.fem.spaces.discretisation import Rung
+from fehomog.fem.spaces.discretisation import Discretisation
 from fehomog.fem.spaces.element import TENSOR_CELLS
 from fehomog.fem.spaces.mesh import Mesh
 from fehomog.fem.spaces.pool import on_data, space_on
@@ -48,7 +48,9 @@ class Given(Domain):
             else Given(on_data(MPI.COMM_SELF, collect(self._mesh)), self._name)
         )
 
-    def rungs(self, medium: Medium, found: Survey, eps: float | None, settings: Settings) -> Iterator[Rung]:
+    def discretisations(
+        self, medium: Medium, found: Survey, eps: float | None, settings: Settings
+    ) -> Iterator[Discretisation]:
         if settings.n is not None:
             raise InputError("n: has no meaning on a domain that is given as a mesh")
         limit = period_length(medium, eps) / cells_per_period(medium) if eps else np.inf
@@ -62,4 +64,7 @@ class Given(Domain):
             1 if settings.tol or cells * self.dim * 3**self.dim > settings.budget else 2
         )
         last = first if settings.degree else 4 if self.dim == 3 else 6
-        return (Rung(lambda comm: self._mesh, cells, self.dim, degree) for degree in range(first, last + 1))
+        return (
+            Discretisation(lambda comm: self._mesh, cells, self.dim, degree)
+            for degree in range(first, last + 1)
+        )

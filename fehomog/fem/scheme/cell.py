@@ -1,4 +1,4 @@
-"""The cell problem on one rung of the ladder."""
+"""The cell problem on one space."""
 
 from dataclasses import replace
 
@@ -35,7 +35,7 @@ def sample_fitted(medium: Medium, space: Space, phases: Array) -> Values:
         return medium.sample(y, space.to_field(phases[:, None]))
 
 
-class Level:
+class CellProblem:
     """The scheme for a medium on one space of the torus. `close` frees its solvers."""
 
     def __init__(self, medium: Medium, space: Space, options: tuple[Options, Options]) -> None:
@@ -47,7 +47,7 @@ class Level:
         self._outcome: Outcome
 
     def continue_from(self, coarse: Solution, rtol: float, guess: tuple[State, Array] | None) -> Solution:
-        """Solve at the Q of the rung before, starting from `guess`, or else from that rung's solution."""
+        """Solve at the Q of the mesh before, starting from `guess`, or else from that mesh's solution."""
         space = self.space
         zeta = transfer(coarse.space, space, coarse.measure.zeta)
         if guess is None:

@@ -29,9 +29,9 @@ class Solution:
     linear_steps: int
     failure: str | None
     change: float = 0.0
-    """Of the measure from the rung before: ‖Dζ - Dζ_before‖, relative to ‖1‖."""
+    """Of the measure from the mesh before: ‖Dζ - Dζ_before‖, relative to ‖1‖."""
     product: float = 0.0
-    """A bound on the change of the value from the rung before: its defect times the change of Dζ."""
+    """A bound on the change of the value from the mesh before: its defect times the change of Dζ."""
 
     @property
     def sound(self) -> bool:

@@ -14,7 +14,7 @@ from fehomog.media.base import Meshed
 
 
 @dataclass(frozen=True, eq=False)
-class Rung:
+class Discretisation:
     """A mesh that has not been made yet, and a degree."""
 
     mesh: Callable[[MPI.Intracomm], Mesh]
@@ -28,26 +28,28 @@ class Rung:
         """The number of unknowns: exact on a periodic grid, and close to it otherwise."""
         return round(self.dim * self.cells * self.degree**self.dim)
 
-    def enriched(self) -> "Rung":
+    def enriched(self) -> "Discretisation":
         """The next degree on the same mesh."""
         return replace(self, degree=self.degree + 1)
 
 
-def grid_rung(grid: Grid, degree: int) -> Rung:
-    """The rung of a grid."""
-    return Rung(partial(on_grid, grid=grid), prod(grid.shape), len(grid.nodes), degree, not grid.simplices)
+def grid_discretisation(grid: Grid, degree: int) -> Discretisation:
+    """A degree on a grid."""
+    return Discretisation(
+        partial(on_grid, grid=grid), prod(grid.shape), len(grid.nodes), degree, not grid.simplices
+    )
 
 
-def mesh_rung(cell: Meshed, dim: int, level: int, degree: int) -> Rung:
-    """The rung of one of a cell's own meshes."""
+def mesh_discretisation(cell: Meshed, dim: int, level: int, degree: int) -> Discretisation:
+    """A degree on one of a cell's own meshes."""
     coarse = cell.periodic_mesh(dim, 0)[0]
     cells = (
         len(coarse.cells) * 2 ** (dim * level) / (1 if coarse.cell_type in TENSOR_CELLS else factorial(dim))
     )
-    return Rung(lambda comm: on_data(comm, *cell.periodic_mesh(dim, level)), cells, dim, degree)
+    return Discretisation(lambda comm: on_data(comm, *cell.periodic_mesh(dim, level)), cells, dim, degree)
 
 
 def level_for(cell: Meshed, dim: int, n: int | None) -> int:
     """The first of a cell's meshes with about `n` cells a side."""
-    side = mesh_rung(cell, dim, 0, 1).cells ** (1 / dim)
+    side = mesh_discretisation(cell, dim, 0, 1).cells ** (1 / dim)
     return 0 if n is None else max(0, ceil(log(n / side, 2) - 0.25))
