@@ -10,11 +10,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import permutations
+from math import factorial
 from typing import Any
 
 import numpy as np
 
 from fehomog.geometry.meshdata import MeshData
+from fehomog.geometry.numbering import number_entities
 from fehomog.geometry.shapes import Shape, shape
 from fehomog.support.checks import Array
 
@@ -31,10 +33,14 @@ class Triangulation:
 
     @classmethod
     def of(cls, mesh: MeshData, vertices: Array | None = None) -> "Triangulation":
-        """A mesh of simplices. `vertices` renumbers its vertices, to glue a torus."""
+        """A mesh, cut into simplices if need be. `vertices` renumbers its vertices, to glue a torus."""
         if vertices is None:
             vertices = np.unique(mesh.corners, return_inverse=True)[1].reshape(mesh.corners.shape)
-        return cls(vertices, mesh.points[mesh.cells], mesh.phases)
+        return (
+            cls(vertices, mesh.points[mesh.cells], mesh.phases)
+            if mesh.shape.simplex
+            else _cut(mesh, vertices)
+        )
 
     def __len__(self) -> int:
         return len(self.vertices)
@@ -73,6 +79,14 @@ class Triangulation:
         """The distance between the ends of each edge of each cell."""
         return np.linalg.norm(np.diff(self.nodes[:, self.edge_ends], axis=2)[:, :, 0], axis=2)
 
+    @cached_property
+    def volumes(self) -> Array:
+        """Of the cells, as if they were straight."""
+        return np.abs(np.linalg.det(self.nodes[:, 1 : self.dim + 1] - self.nodes[:, :1])) / factorial(
+            self.dim
+        )
+
+    @cached_property
     def digest(self) -> str:
         """A hash of the content."""
         parts = (self.vertices, self.nodes, self.phases)
@@ -83,6 +97,31 @@ class Triangulation:
         if self.order == 2:
             return self
         return replace(self, nodes=np.hstack([self.nodes, self.nodes[:, self.edge_ends].mean(axis=2)]))
+
+
+def _cut(mesh: MeshData, vertices: Array) -> Triangulation:
+    """Each edge of a box, joined to the centres of its face and its cell: 4 triangles, or 24 tetrahedra.
+
+    The faces stay as they are, except that those of second-order hexahedra are interpolated.
+    """
+    dim, box = mesh.dim, shape(mesh.cell_type, 2)
+    chains = [[*entity] for entity in box.entities if len(entity) == 2]
+    for size in (4, 8)[: dim - 1]:
+        above = [(i, set(entity)) for i, entity in enumerate(box.entities) if len(entity) == size]
+        chains = [
+            [*chain, i]
+            for chain in chains
+            for i, held in above
+            if {*chain[:2], *box.entities[chain[-1]]} <= held
+        ]
+    numbers = number_entities(vertices, box.entities)[:, chains].reshape(-1, dim + 1)
+    simplex = shape(SIMPLICES[dim - 1], 2)
+    X = shape(SIMPLICES[dim - 1], 1).values(simplex.nodes) @ box.nodes[chains]
+    nodes = mesh.mapped(X.reshape(-1, dim)).reshape(len(numbers), -1, dim)
+    numbers = np.unique(numbers, return_inverse=True)[1].reshape(numbers.shape)
+    curved = Triangulation(numbers, nodes, mesh.phases.repeat(len(chains)))
+    straight = replace(curved, nodes=nodes[:, : dim + 1])
+    return straight if np.abs(straight.second_order().nodes - nodes).max() <= mesh.rounding() else curved
 
 
 def kuhn(dim: int) -> Array:
@@ -102,9 +141,10 @@ def of_grid(axes: Sequence[Array], periodic: bool) -> Triangulation:
 
 @dataclass(frozen=True, eq=False)
 class Refinement:
-    """A `mesh`, and where each of its cells lies in the one that it was refined from."""
+    """A `mesh`, and where each of its cells lies in the `source` that it was refined from."""
 
     mesh: Triangulation
+    source: Triangulation
     parents: Array  # (cells,)
     corners: Array  # (cells, dim + 1, dim), in the reference cell of the parent
 
@@ -112,7 +152,7 @@ class Refinement:
     def of(cls, mesh: Triangulation) -> "Refinement":
         """The mesh itself, from which `bisected` starts."""
         corners = np.broadcast_to(mesh.shape.vertices, (len(mesh), mesh.dim + 1, mesh.dim))
-        return cls(mesh, np.arange(len(mesh)), corners)
+        return cls(mesh, mesh, np.arange(len(mesh)), corners)
 
     def bisected(self, marked: Array, every_edge: bool = False) -> "Refinement":
         """The `marked` cells cut at their longest edge, or at every edge, and others as conformity asks.
@@ -141,9 +181,14 @@ class Refinement:
             *state, todo = map(np.concatenate, zip(*children, strict=True))  # type: ignore[assignment]
         vertices, nodes, phases, parents, corners = map(np.concatenate, zip(*done, strict=True))
         order = np.argsort(parents, kind="stable")
-        return Refinement(
-            Triangulation(vertices[order], nodes[order], phases[order]), parents[order], corners[order]
-        )
+        fine = Triangulation(vertices[order], nodes[order], phases[order])
+        return Refinement(fine, self.source, parents[order], corners[order])
+
+    def then(self, step: "Refinement") -> "Refinement":
+        """This refinement followed by `step`, whose source is this one's mesh."""
+        outer = self.corners[step.parents]
+        corners = outer[:, :1] + step.corners @ (outer[:, 1:] - outer[:, :1])
+        return Refinement(step.mesh, self.source, self.parents[step.parents], corners)
 
 
 def _ranks(mesh: Triangulation) -> Array:

@@ -5,6 +5,7 @@ narrow features, and aliasing.
 """
 
 from collections.abc import Callable
+from itertools import combinations
 from math import ceil
 
 import basix
@@ -22,6 +23,17 @@ def cell_means(space: Space, field: Array) -> Array:
     """The mean of a field over each cell."""
     weights = space.by_cell(space.weights)
     return np.einsum("cq,cq...->c...", weights / weights.sum(axis=1, keepdims=True), space.by_cell(field))
+
+
+def cell_integrals(space: Space, field: Array) -> Array:
+    """The integral of a scalar field over each cell."""
+    return space.by_cell(space.weights * field).sum(axis=1)
+
+
+def cell_defects(space: Space, w: Array, G: Array) -> Array:
+    """‖G‖² + ‖rot w‖² on each cell."""
+    Dw, pairs = space.gradient(w), combinations(range(space.dim), 2)
+    return cell_integrals(space, sum(((Dw[:, i, j] - Dw[:, j, i]) ** 2 for i, j in pairs), G**2))
 
 
 def quadrature_errors(

@@ -9,7 +9,8 @@ from mpi4py import MPI
 
 from fehomog.fem.spaces.element import TENSOR_CELLS
 from fehomog.fem.spaces.mesh import Grid, Mesh
-from fehomog.fem.spaces.pool import on_data, on_grid
+from fehomog.fem.spaces.pool import on_data, on_grid, on_triangulation
+from fehomog.geometry.triangulation import Refinement
 from fehomog.media.base import Meshed
 
 
@@ -47,6 +48,13 @@ def mesh_discretisation(cell: Meshed, dim: int, level: int, degree: int) -> Disc
         len(coarse.cells) * 2 ** (dim * level) / (1 if coarse.cell_type in TENSOR_CELLS else factorial(dim))
     )
     return Discretisation(lambda comm: on_data(comm, *cell.periodic_mesh(dim, level)), cells, dim, degree)
+
+
+def triangulation_discretisation(refinement: Refinement, degree: int) -> Discretisation:
+    """A degree on a triangulation."""
+    mesh = refinement.mesh
+    make = partial(on_triangulation, refinement=refinement)
+    return Discretisation(make, len(mesh) / factorial(mesh.dim), mesh.dim, degree)
 
 
 def level_for(cell: Meshed, dim: int, n: int | None) -> int:

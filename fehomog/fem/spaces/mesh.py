@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import permutations
 from math import factorial, prod
 from typing import Any
 
@@ -15,9 +14,10 @@ import numpy as np
 
 from fehomog.fem.spaces.element import SIMPLICES, TENSOR_CELLS, corners, tabulate
 from fehomog.geometry.meshdata import MeshData
+from fehomog.geometry.triangulation import Refinement, kuhn
 from fehomog.support.checks import Array
 from fehomog.support.fenics import from_cells
-from fehomog.support.parallel import share
+from fehomog.support.parallel import share, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,9 @@ class Mesh:
 
     def __init__(self, native: dolfinx.mesh.Mesh, grid: Grid | None = None, phases: Array | None = None):
         self.native, self.phases = native, phases
+        self.refinement: Refinement | None = None
+        """Set if the mesh can be refined locally. `index` then holds the number there of each local cell."""
+        self.index = np.empty(0, dtype=int)
         self.grid = grid if grid and not grid.simplices else None
         """Set if the cells are the boxes of a grid."""
         widths = np.concatenate([np.diff(x) for x in grid.nodes]) if grid else np.ones(1)
@@ -78,6 +81,13 @@ class Mesh:
         gradients = tabulate(self.geometry, points)[1]
         return np.tensordot(nodes, gradients, axes=(1, 1)).transpose(0, 2, 1, 3)
 
+    def gathered(self, values: Array) -> Array:
+        """On a triangulation: `values` on this rank's cells, for all its cells on every rank. Collective."""
+        assert self.refinement
+        whole = np.zeros((len(self.refinement.mesh), *values.shape[1:]))
+        whole[self.index] = values
+        return total(self.comm, whole)
+
     def centres(self) -> Array:
         """A point in the middle of each cell."""
         if self.grid:
@@ -93,10 +103,8 @@ def grid_mesh(comm: MPI.Intracomm, grid: Grid) -> Mesh:
     mine = share(prod(grid.shape), comm.rank, comm.size)
     boxes = np.unravel_index(np.arange(mine.start, mine.stop), grid.shape)
     offsets, cell = corners(dim), TENSOR_CELLS[dim - 1]
-    if grid.simplices:  # Kuhn's: one simplex for each path along the edges from a corner to its opposite
-        steps = np.eye(dim, dtype=int)
-        paths = [np.cumsum([0 * steps[0], *steps[list(p)]], axis=0) for p in permutations(range(dim))]
-        offsets, cell = np.concatenate(paths), SIMPLICES[dim - 1]
+    if grid.simplices:
+        offsets, cell = kuhn(dim).reshape(-1, dim), SIMPLICES[dim - 1]
     size = len(offsets) // (factorial(dim) if grid.simplices else 1)
     index = [(boxes[i][:, None] + offsets[:, i]).reshape(-1, size) for i in range(dim)]
     counts = grid.node_counts(1)
@@ -116,6 +124,20 @@ def data_mesh(comm: MPI.Intracomm, data: MeshData, vertices: Array | None = None
         comm, data.cell_type, data.order, vertices[mine], int(vertices.max()) + 1, x
     )
     return Mesh(native, phases=data.phases[mine][position] if torus else None)
+
+
+def triangulation_mesh(comm: MPI.Intracomm, refinement: Refinement) -> Mesh:
+    """The mesh of a triangulation that every rank holds."""
+    whole = refinement.mesh
+    mine = _bisect(whole.nodes.mean(axis=1), comm.rank, comm.size)
+    count = int(whole.vertices.max()) + 1
+    native, position = from_cells(
+        comm, whole.cell_type, whole.order, whole.vertices[mine], count, whole.nodes[mine]
+    )
+    mesh = Mesh(native, phases=whole.phases[mine[position]])
+    mesh.refinement, mesh.index = refinement, mine[position]
+    mesh.stretched = bool(whole.lengths.max() > 20 * whole.lengths.min())
+    return mesh
 
 
 def tiled_mesh(
