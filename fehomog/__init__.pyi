@@ -4,13 +4,13 @@ __version__: str
 
 from . import reference
 from .io.store import load
-from .jobs.cell import CellResult, solve_cell
-from .jobs.dirichlet import DirichletResult, solve_dirichlet
+from .jobs.cell import solve_cell
+from .jobs.dirichlet import solve_dirichlet
 from .jobs.effective import homogenize
-from .jobs.ensemble import Ensemble, ensemble_mean
-from .jobs.policies import Bounds, invariant_measure, lower_bounds
-from .jobs.rates import RatesResult, convergence_rates
-from .jobs.sweep import SweepResult, sweep
+from .jobs.ensemble import ensemble_mean
+from .jobs.policies import invariant_measure, lower_bounds
+from .jobs.rates import convergence_rates
+from .jobs.sweep import sweep
 from .jobs.two_scale import TwoScale
 from .media.image import ImageCell
 from .media.inclusion import Inclusion, inclusion
@@ -22,7 +22,10 @@ from .operators.continuous import ContinuousBellman
 from .operators.planes import EffectiveOperator, load_effective
 from .operators.pucci import Pucci, PucciMax
 from .operators.quadratic import Quadratic
-from .results.sweep import eigenvalue_grid
+from .results.cell import Bounds, CellResult, Ensemble
+from .results.dirichlet import DirichletResult
+from .results.rates import RatesResult
+from .results.sweep import SweepResult, eigenvalue_grid
 from .support.errors import ConvergenceError, FehomogError, InputError, InstallationError
 
 __all__ = [

@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout, suppress
+from typing import Any
 
 from fehomog import __version__
 from fehomog.support.abort import RANK_VARIABLES
@@ -48,6 +49,17 @@ _FLAGS = (
     ("samples", int, "cell rates", "random draws; for cell, adds the ensemble mean"),
     ("seed", int, "cell rates", "seed of those draws"),
 )
+# Of `inspect`: flag, type, how many values, and its help.
+_READING: tuple[tuple[str, Any, Any, str], ...] = (
+    ("threshold", float, "+", "grey levels that part the phases"),
+    ("pixel-size", float, "+", "the sides of a pixel"),
+    ("shape", int, "+", "for raw data: pixels along each axis"),
+    ("dtype", str, None, "for raw data: the type of a pixel, such as uint8"),
+    ("offset", int, None, "for raw data: bytes to skip"),
+    ("axes", str, None, "the order of the stored axes, such as zyx"),
+    ("key", str, None, "which array of the file to read"),
+    ("lattice", str, None, "the periods of a mesh, such as '[[1, 0], [0.5, 0.866]]'"),
+)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -80,6 +92,15 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument("--tiles", type=int, metavar="N", help="periods of a cell to show along each axis")
     plot.add_argument("--compare", metavar="DIR", help="a second Dirichlet result, to show beside the first")
     plot.add_argument("--show", action="store_true", help="open a window instead of writing a file")
+    inspect = commands.add_parser("inspect", help="what a mesh, image or volume holds, without solving")
+    inspect.add_argument("file", metavar="FILE", nargs="+", help="the file, or the slices of a volume")
+    inspect.add_argument("--json", action="store_true", help="print one JSON object")
+    inspect.add_argument("--out", metavar="FILE", help="write a picture of the phases")
+    for flag, kind, count, text in _READING:
+        inspect.add_argument(f"--{flag}", type=kind, nargs=count, help=text)
+    inspect.add_argument(
+        "--labels", action=argparse.BooleanOptionalAction, help="the stored values are the phases"
+    )
     reproduce = commands.add_parser(
         "reproduce", help="the figures and the table of Finlay and Oberman's paper"
     )

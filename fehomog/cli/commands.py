@@ -1,5 +1,6 @@
 """The commands. Each returns its JSON object and its readable text."""
 
+import sys
 import tomllib
 from argparse import Namespace
 from pathlib import Path
@@ -8,18 +9,19 @@ from typing import Any
 import numpy as np
 
 import fehomog as fh
-from fehomog.cli import launched_as_root, text
+from fehomog.cli import launched_as_root
 from fehomog.io import record
 from fehomog.io.problemfile import METHOD, RESOLUTION, ProblemFile, constants
 from fehomog.media.patterns import RandomTiles
 from fehomog.operators.base import Operator
-from fehomog.results.base import Result
+from fehomog.results.base import Result, report
 from fehomog.support import checks
 from fehomog.support.errors import InputError
 from fehomog.support.parallel import on_root, together
 
 type Output = tuple[dict[str, Any], str]
 
+_ROWS = 30  # of a sweep, that are printed
 # The file's keys that lose their meaning when a flag chooses the method.
 _FOREIGN = {"fem": METHOD[1:], "fd": ("degree",), "lp": ("degree", "iteration")}
 
@@ -58,15 +60,16 @@ def _options(
 
 def _finish(result: Result, arguments: Namespace, **extras: Any) -> Output:
     """Save the result. One that is not converged does not take the place of an earlier one."""
-    summary = result.summary() | {name: extra.summary() for name, extra in extras.items()}
+    result.extras = {name: extra.summary() for name, extra in extras.items()}
+    summary = result.summary()
     if not result.converged:
         summary["warnings"] = [*result.warnings, f"Not converged: {result.reason}"]
     if arguments.out is not None and result.job != "sweep":
         out = Path(arguments.out)
         if not result.converged and result.comm.bcast((out / record.NAME).exists()):
             out /= "not-converged"
-        result.save(out, extras={name: summary[name] for name in extras})
-    return summary, getattr(text, result.job)(summary) + text.notes(result.warnings)
+        result.save(out)
+    return summary, report(result, _ROWS if result.job == "sweep" else sys.maxsize)
 
 
 def cell(arguments: Namespace) -> Output:

@@ -30,10 +30,15 @@ def run(arguments: Namespace) -> int:
     summary: dict[str, Any]
     try:
         with _stdout_to_stderr() if as_json else nullcontext():
-            if arguments.command != "plot" or "PMI_SIZE" in os.environ:
+            if arguments.command not in ("plot", "inspect") or "PMI_SIZE" in os.environ:
                 _load_solvers()
-            summary, text = getattr(import_module("fehomog.cli.commands"), arguments.command)(arguments)
-        status, message = (0, None) if summary["converged"] else (3, f"not converged: {summary['reason']}")
+            module = import_module(
+                f"fehomog.cli.{'inspect' if arguments.command == 'inspect' else 'commands'}"
+            )
+            summary, text = getattr(module, arguments.command)(arguments)
+        status, message = (
+            (0, None) if summary.get("converged", True) else (3, f"not converged: {summary['reason']}")
+        )
     except FehomogError as error:
         status = 2 if isinstance(error, InputError) else 3 if isinstance(error, ConvergenceError) else 1
         message, text = str(error) if status == 3 else f"error: {error}", ""

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import permutations, product
+from itertools import product
 from math import factorial, prod
 from typing import Any
 
 import numpy as np
 
+from fehomog.geometry.shapes import depth
+from fehomog.geometry.triangulation import kuhn
 from fehomog.support.checks import Array
 
 SIMPLICES = ("triangle", "tetrahedron")
@@ -31,6 +33,21 @@ class Piecewise:
     def _inverse(self) -> Array:
         return np.linalg.inv(_basis(self.cell_type, self.degree, self.nodes))
 
+    @cached_property
+    def _slopes(self) -> Array:
+        """From the basis to the weights of the value and of each derivative, as (basis, nodes, 1 + dim)."""
+        steps = 1e-30j * np.eye(self.dim)  # a complex step differentiates to round-off
+        at_nodes = [self.weights(self.nodes + step).imag / 1e-30 for step in steps]
+        return np.stack([self._inverse, *(self._inverse @ slope for slope in at_nodes)], axis=2)
+
+    @property
+    def dim(self) -> int:
+        return self.nodes.shape[1]
+
+    def depth(self, X: Array) -> Array:
+        """How far inside the cell the reference points lie: negative outside."""
+        return depth(X, self.cell_type in SIMPLICES)
+
     def weights(self, X: Array, nearest: bool = False) -> Array:
         """The matrix that takes the values at the nodes to those at reference points."""
         if nearest:
@@ -51,6 +68,21 @@ class Piecewise:
             )
         return result
 
+    def jets(self, cells: Array, X: Array) -> Array:
+        """Like `at`, as (points, …, 1 + dim): the rise from the first node, and its derivatives in X."""
+        result = np.empty((len(cells), *self.values.shape[2:], 1 + self.dim))
+        for part in batches(len(cells), len(self.nodes) * (1 + self.dim)):
+            weights = np.tensordot(_basis(self.cell_type, self.degree, X[part]), self._slopes, axes=1)
+            nodal = self.values[cells[part]]
+            rises = (nodal - nodal[:, :1]).reshape(*weights.shape[:2], -1)  # or tiny cells would lose digits
+            result[part] = (rises.swapaxes(1, 2) @ weights).reshape(result[part].shape)
+        return result
+
+    def gradients(self, cells: Array, X: Array, geometry: "Piecewise") -> Array:
+        """Like `at`, the derivatives in x, as (points, …, dim)."""
+        inverses = np.linalg.inv(geometry.jets(cells, X)[..., 1:])
+        return np.einsum("p...a,pai->p...i", self.jets(cells, X)[..., 1:], inverses)
+
 
 @dataclass(frozen=True, eq=False)
 class Cells:
@@ -62,7 +94,7 @@ class Cells:
 
     @property
     def dim(self) -> int:
-        return self.geometry.nodes.shape[1]
+        return self.geometry.dim
 
 
 def batches(count: int, size: int) -> Iterator[slice]:
@@ -93,11 +125,7 @@ def subdivision(cell_type: str, dim: int, steps: int) -> tuple[Array, Array]:
     boxes = np.indices((steps,) * dim).reshape(dim, -1).T
     if cell_type in SIMPLICES:
         # Kuhn's simplices fill the region x₁ ≥ x₂ ≥ …, which differences map to the reference cell.
-        units = np.eye(dim, dtype=int)
-        paths = np.array(
-            [np.cumsum([0 * units[0], *units[list(p)]], axis=0) for p in permutations(range(dim))]
-        )
-        corners = -np.diff((boxes[:, None, None] + paths).reshape(-1, dim + 1, dim), append=0)
+        corners = -np.diff((boxes[:, None, None] + kuhn(dim)).reshape(-1, dim + 1, dim), append=0)
         corners = corners[(corners >= 0).all(axis=(1, 2))]
         flipped = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
         corners[flipped, :2] = corners[flipped, 1::-1]

@@ -48,8 +48,7 @@ class Shape:
 
     def depth(self, X: Array) -> Array:
         """How far inside the cell the reference points lie: negative outside."""
-        far = X.sum(axis=1) if self.simplex else X.max(axis=1)
-        return np.minimum(X.min(axis=1), 1 - far)
+        return depth(X, self.simplex)
 
     def grid(self, n: int) -> Array:
         """The points of the cell whose coordinates are multiples of 1/n."""
@@ -84,6 +83,11 @@ class Shape:
 @cache
 def shape(cell_type: str, order: int) -> Shape:
     return Shape(cell_type, order)
+
+
+def depth(X: Array, simplex: bool) -> Array:
+    """How far inside the reference simplex or cube the points lie: negative outside."""
+    return np.minimum(X.min(axis=1), 1 - (X.sum(axis=1) if simplex else X.max(axis=1)))
 
 
 def monomials(X: Array, powers: Array, derivative: int | None = None) -> Array:

@@ -33,7 +33,7 @@ def _checksum(array: Array, first: int) -> int:
 
 
 def _added(comm: Any, sums: Mapping[str, int]) -> dict[str, str]:
-    parts = comm.allgather(sums) if comm.size > 1 else [sums]
+    parts = comm.allgather(sums)
     return {key: f"{sum(part[key] for part in parts) % 2**64:016x}" for key in sums}
 
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 import fehomog.operators
+from fehomog.io import cell_table
 from fehomog.io.toml import checked_table, read_toml
-from fehomog.media.base import Microstructure
 from fehomog.media.expression import Expression
 from fehomog.operators.base import KINDS, Operator
 from fehomog.results.sweep import MAX_POINTS, eigenvalue_grid
@@ -22,18 +22,10 @@ from fehomog.support.errors import InputError, suggest
 
 VERSION = 1
 
-_SOURCES = {
-    "stripes": ("Stripes", ()),
-    "checkerboard": ("Checkerboard", ()),
-    "inclusion": ("Inclusion", ("radius",)),
-    "random": ("RandomTiles", ("tiles", "fraction", "seed")),
-    "mesh": ("MeshCell", ("lattice",)),
-    "image": ("ImageCell", ("threshold", "pixel_size", "key")),
-}
 RESOLUTION = ("tol", "n", "degree", "cell_type", "max_dofs", "estimate", "petsc_options")
 METHOD = ("method", "scheme", "iteration", "controls")
 _TABLES = {
-    "cell": ("pattern", "mesh", "image", "dim", *(key for _, keys in _SOURCES.values() for key in keys)),
+    "cell": cell_table.KEYS,
     "solve": ("Q", *RESOLUTION, *METHOD, "bounds"),
     "sweep": ("Q", "lambda1", "lambda2", "lambda3", "angle"),
     "dirichlet": ("domain", "f", "g", "eps", "probes", "tol", "n", "degree"),
@@ -43,10 +35,7 @@ _HOMES = {key.casefold(): name for name, keys in reversed(_TABLES.items()) for k
     "kind": "operator",
     "sign": "operator",
 }
-_NUMERIC = (
-    *("Q", "tol", "eps", "angle", "probes", "radius", "fraction", "lattice", "pixel_size"),
-    *("dim", "tiles", "n", "degree", "max_dofs", "samples"),
-)
+_NUMERIC = ("Q", "tol", "eps", "angle", "probes", "n", "degree", "max_dofs", "samples", *cell_table.NUMERIC)
 
 
 def constants(key: str, value: Any, depth: int = 0) -> Any:
@@ -75,7 +64,7 @@ class ProblemFile:
             table |= {key: constants(key, value) for key, value in table.items() if key in _NUMERIC}
         if "operator" not in top:
             raise InputError("operator: the table [operator] is missing")
-        self._kind, self._coefficients = _read_operator(top["operator"])
+        self._kind, self._coefficients = read_operator(top["operator"])
 
     def path(self, key: str, value: Any) -> Path:
         """A path in the file, which is relative to the file."""
@@ -94,29 +83,14 @@ class ProblemFile:
 
     def operator(self, default_dim: int | None = 2) -> Operator:
         """The operator on its microstructure."""
-        cell = self._cell()
+        cell = cell_table.read_cell(self.tables["cell"], self.path)
         dim = self.tables["cell"].get("dim", cell.dim if cell else None)
         dim = None if dim is None else checks.integer("cell.dim", dim, 1, 3)
-        F = self._kind(**self._coefficients, cell=cell, dim=dim)
+        F = self._kind(**cell_table.with_files(self._coefficients, self.path), cell=cell, dim=dim)
         if cell and cell.dim not in (None, F.dim):
             raise InputError(f"dim: is {F.dim}, but the mesh or image is {cell.dim}D")
         F.dim = F.dim or default_dim
         return F
-
-    def _cell(self) -> Microstructure | None:
-        options = {key: value for key, value in self.tables["cell"].items() if key != "dim"}
-        sources: list[str] = [key for key in ("pattern", "mesh", "image") if key in options]
-        if len(sources) > 1:
-            raise InputError(f"cell: give only one of pattern, mesh and image, not {' and '.join(sources)}")
-        source, arguments = sources[0] if sources else None, []
-        if source == "pattern":
-            source = checks.choice("cell.pattern", options.pop(source), list(_SOURCES)[:4])
-        elif source:
-            arguments.append(self.path(f"cell.{source}", options.pop(source)))
-        for key in sorted(options.keys() - set(_SOURCES[source][1] if source else ())):
-            owner = next(name for name, (_, keys) in _SOURCES.items() if key in keys)
-            raise InputError(f"cell.{key}: has a meaning only for a cell of the kind {owner!r}")
-        return getattr(fehomog, _SOURCES[source][0])(*arguments, **options) if source else None
 
     def require(self, table: str, key: str) -> Any:
         """A value that has no default."""
@@ -171,7 +145,8 @@ def _axis(name: str, value: Any) -> Any:
     return np.array([low, *inner, high][:count])
 
 
-def _read_operator(table: Any) -> tuple[type[Operator], dict[str, Any]]:
+def read_operator(table: Any) -> tuple[type[Operator], dict[str, Any]]:
+    """The class that the table [operator] names, and its arguments."""
     for module in pkgutil.iter_modules(fehomog.operators.__path__):
         import_module(f"fehomog.operators.{module.name}")
     if not isinstance(table, Mapping):

@@ -1,39 +1,33 @@
 """The record, result.json: what was solved, with which libraries, and the result."""
 
-import platform
+import pkgutil
 import re
-import sys
 from collections.abc import Mapping
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import fehomog.results
+from fehomog.io import tables
 from fehomog.jobs import journal
-from fehomog.results.base import Result, plain
+from fehomog.results.base import JOBS, Result
 from fehomog.support.errors import InputError
 from fehomog.support.files import read_record
+from fehomog.support.plain import plain
 
-FORMAT, VERSION = "fehomog-result", 1
+FORMAT, VERSION = "fehomog-result", 2
 NAME = "result.json"
 FIELD_FILE = re.compile(r"fields-([0-9]{1,18})\.vtkhdf")
-
-_LIBRARIES = ("fehomog", "dolfinx", "basix", "ufl", "ffcx", "petsc4py", "mpi4py", "numpy", "scipy", "h5py")
-_NEEDED = {
-    "cell": ("Q", "value", "error_estimate", "gradient"),
-    "dirichlet": ("probes", "eps", "error_estimate"),
-    "sweep": ("points",),
-    "rates": ("rates", "confidence_intervals", "eps", "errors", "error_intervals", "resolved"),
-}
 
 
 def record_of(result: Result, extras: Mapping[str, Any]) -> dict[str, Any]:
     """All of the record but the files that it points to."""
-    versions = {name: getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES}
     summary = result.summary()
-    if clashes := [key for key in extras if key in summary]:
+    if clashes := [key for key in extras if key in summary.keys() - result.extras.keys()]:
         raise InputError(f"extras: {clashes[0]!r} is already part of the result")
     return {
         "job": result.job,
-        "versions": {"python": platform.python_version()} | {k: v for k, v in versions.items() if v},
+        "versions": result.versions,
         "ranks": result.comm.size,
         "problem": plain(result.problem),
         "result": summary | plain(extras),
@@ -51,13 +45,13 @@ def read(directory: Path) -> dict[str, Any]:
         if not ok:
             raise InputError(f"{path}: is damaged: {what} is missing or wrong")
 
-    require(isinstance(record.get("job"), str) and record["job"] in _NEEDED, "job")
+    modules = [module.name for module in pkgutil.iter_modules(fehomog.results.__path__)]
+    if (job := record.get("job")) in modules and job not in JOBS:
+        import_module(f"fehomog.results.{job}")
+    require(job in list(JOBS), "job")
     for key in ("versions", "problem", "result"):
         require(isinstance(record.get(key), dict), key)
-    for key in ("reason", "warnings", *_NEEDED[record["job"]]):
-        require(key in record["result"], f"result.{key}")
-    require(isinstance(record["result"].get("converged"), bool), "result.converged")
-    if record["job"] in ("cell", "dirichlet"):
+    if "fields" in record or job not in tables.ROWS:
         index: Any = record.get("fields")
         require(isinstance(index, dict), "fields")
         require(FIELD_FILE.fullmatch(str(index.get("file"))), "fields.file")

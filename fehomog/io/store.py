@@ -11,16 +11,21 @@ import re
 import secrets
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
+from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from fehomog.io import record, tables
-from fehomog.io.fieldfile import is_field_file, write_fields
-from fehomog.io.saved import Alone, SavedResult
-from fehomog.results.base import Result
+from fehomog.io.fieldfile import is_field_file, read_fields, write_fields
+from fehomog.io.recorded import RecordedOperator
+from fehomog.results.base import JOBS, Result
+from fehomog.results.fields import Fields
 from fehomog.support.errors import InputError
 from fehomog.support.files import replacing, require_writable, write_record
 from fehomog.support.parallel import on_root, together
+from fehomog.support.plain import restored
+from fehomog.support.sharing import Alone
 
 _PARTIAL = re.compile(r"\.fehomog-[0-9a-f]{16}\.partial")
 
@@ -42,16 +47,12 @@ def save(result: Result, directory: str | os.PathLike[str], extras: Mapping[str,
             json.dumps(content)
         except TypeError as error:
             raise InputError(f"extras: expected plain data ({error})") from None
-    functions = dict(result.fields)
+    cells = result.fields.cells(result.fields) if result.fields else None
     with ExitStack() as cleanup:
-        name, partial = on_root(comm, lambda: _begin(out, cleanup))
-        if functions:
-            from fehomog.results.functions import to_cells
-
-            with together(comm):
-                cells = to_cells(functions)
-            content["fields"] = write_fields(partial, name, cells, comm)
-        on_root(comm, lambda: _switch(out, content, partial))
+        name, unfinished = on_root(comm, lambda: _begin(out, cleanup))
+        if cells:
+            content["fields"] = write_fields(unfinished, name, cells, comm)
+        on_root(comm, lambda: _switch(out, content, unfinished))
 
 
 def _begin(out: Path, cleanup: ExitStack) -> tuple[str, Path]:
@@ -61,10 +62,10 @@ def _begin(out: Path, cleanup: ExitStack) -> tuple[str, Path]:
         handle = os.open(out, os.O_RDONLY)
         cleanup.callback(os.close, handle)
         fcntl.flock(handle, fcntl.LOCK_EX)
-    partial = out / f".fehomog-{secrets.token_hex(8)}.partial"
-    cleanup.callback(partial.unlink, missing_ok=True)
+    unfinished = out / f".fehomog-{secrets.token_hex(8)}.partial"
+    cleanup.callback(unfinished.unlink, missing_ok=True)
     numbers = (int(match[1]) for path in out.glob("*") if (match := record.FIELD_FILE.fullmatch(path.name)))
-    return f"fields-{max(numbers, default=0) + 1}.vtkhdf", partial
+    return f"fields-{max(numbers, default=0) + 1}.vtkhdf", unfinished
 
 
 def prepare(out: Path) -> None:
@@ -78,7 +79,7 @@ def prepare(out: Path) -> None:
             raise InputError(f"out: {path} is not a fehomog result; move it, or choose another directory")
 
 
-def _switch(out: Path, content: dict[str, Any], partial: Path) -> None:
+def _switch(out: Path, content: dict[str, Any], unfinished: Path) -> None:
     """Put the new files in place, and then remove the fields of earlier saves."""
     job, current = content["job"], None
     with ExitStack() as stack:
@@ -88,7 +89,7 @@ def _switch(out: Path, content: dict[str, Any], partial: Path) -> None:
         if "fields" in content:
             current = out / content["fields"]["file"]
             try:
-                partial.rename(current)
+                unfinished.rename(current)
             except OSError as error:
                 raise InputError(f"cannot write {current}: {error.strerror}") from error
         write_record(out / record.NAME, record.FORMAT, record.VERSION, content)
@@ -98,10 +99,10 @@ def _switch(out: Path, content: dict[str, Any], partial: Path) -> None:
                 path.unlink()
 
 
-def load(directory: str | os.PathLike[str], comm: Any = None) -> SavedResult:
+def load(directory: str | os.PathLike[str], comm: Any = None) -> Any:
     """Read what `--out` or `save` wrote, on any number of ranks. Collective on `comm`, by default the world.
 
-    The numbers and the pictures need neither DOLFINx nor MPI.
+    The result is of the class that was saved. Only its Functions and `two_scale` need DOLFINx and MPI.
 
     Raises:
         InputError: The files are missing, damaged, or from a newer fehomog.
@@ -117,4 +118,27 @@ def load(directory: str | os.PathLike[str], comm: Any = None) -> SavedResult:
         raise InputError(f"comm: expected an mpi4py intracommunicator, got {comm!r}")
     path = as_path("directory", directory)
     path = path.parent if path.name == record.NAME else path
-    return SavedResult(path, on_root(comm, lambda: record.read(path)), comm)
+    content = on_root(comm, lambda: record.read(path))
+    kind, summary = JOBS[content["job"]], content["result"]
+    known = {f.name for f in fields(kind) if f.repr}
+    hidden = {key: content[key] for key in ("problem", "versions")}
+    hidden["extras"] = {key: value for key, value in summary.items() if key not in known}
+    if "fields" in content:
+        hidden["fields"] = _stored_fields(path.absolute(), content["fields"], comm)
+    if hasattr(kind, "two_scale"):
+        hidden["_operator"] = RecordedOperator()
+    try:
+        return restored(kind, summary, comm=comm, _absent=frozenset(known - summary.keys()), **hidden)
+    except (KeyError, TypeError, ValueError) as error:
+        cause = f"result.{error.args[0]} is missing" if isinstance(error, KeyError) else error
+        raise InputError(f"{path / record.NAME}: is damaged: {cause}") from None
+
+
+def _stored_fields(directory: Path, index: Mapping[str, Any], comm: Any) -> Fields:
+    """Each is read on first use."""
+
+    def piece(name: str) -> Any:
+        return read_fields(directory, index, [name], comm).fields[name]
+
+    makers = {name: partial(piece, name) for name in index["elements"] if name != "geometry"}
+    return Fields(comm, lambda: read_fields(directory, index, [], comm), makers)

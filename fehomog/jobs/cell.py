@@ -1,7 +1,7 @@
 """The cell problem: find the constant F̄(Q) and a periodic u with F(Q + D²u, y) = F̄(Q)."""
 
 from contextlib import closing
-from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,12 +10,13 @@ from fehomog.adapt.cell import CellSolver
 from fehomog.adapt.cell_error import CellAnswer
 from fehomog.fem.scheme.fields import policy_makers
 from fehomog.fem.scheme.potential import potential, potential_space
-from fehomog.fem.spaces.fields import Fields, Function, broken, by_cells, continuous
+from fehomog.fem.spaces.fields import broken, by_cells, continuous, fields_on
+from fehomog.fem.spaces.space import Space
 from fehomog.jobs.arguments import Job
 from fehomog.media.description import describe
 from fehomog.media.medium import Medium, cell_of
 from fehomog.operators.base import Operator
-from fehomog.results.base import Result
+from fehomog.results.cell import CellResult
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
@@ -24,67 +25,6 @@ from fehomog.support.options import (
     solver_options,
 )
 from fehomog.support.parallel import together
-
-
-@dataclass(eq=False, kw_only=True)
-class CellResult(Result):
-    """The effective operator at one Q.
-
-    Attributes:
-        value: F̄(Q).
-        error_estimate: Of `value`, absolute; None if there is none.
-        error_parts: What that is the sum of, by cause.
-        gradient: ∂F̄/∂Q. It is Ā, or -Ā for an operator with `sign = -1`.
-        gradient_error: Its estimated error in the Frobenius norm, or None.
-        h_bar: h̄, so that `gradient`:Q + h̄ is a supporting plane of F̄.
-        dual_value: That plane at Q. It comes from the measure, and agrees with `value`.
-        negative_mass: Of the discrete measure. The true one has none.
-        cordes_margin: In 3D, the least 1/2 - |A|²/(tr A)². The scheme is proved stable if it is positive.
-        dofs: Unknowns on the mesh that gave the value.
-        newton_iterations: On that mesh, and `linear_iterations` likewise.
-        history: `{dofs, degree, value}` for each mesh that was tried.
-        joint_measure: From the linear programme, the measure on grid × controls; `joint_controls`
-            holds the control of each entry.
-    """
-
-    job = "cell"
-
-    Q: Array
-    value: float
-    error_estimate: float | None
-    error_parts: dict[str, float] | None = None
-    gradient: Array
-    gradient_error: float | None
-    h_bar: float
-    dual_value: float
-    negative_mass: float
-    cordes_margin: float | None
-    method: str
-    dofs: int
-    newton_iterations: int
-    linear_iterations: int
-    history: list[dict[str, Any]]
-    joint_measure: Array | None = field(default=None, repr=False)
-    joint_controls: Array | None = field(default=None, repr=False)
-
-    @property
-    def corrector(self) -> Function:
-        """The periodic u, with mean zero."""
-        return self.fields["corrector"]
-
-    @property
-    def measure(self) -> Function:
-        """The density ρ of the invariant measure, with mean one over the cell."""
-        return self.fields["measure"]
-
-    @property
-    def policy(self) -> Function:
-        """The control α(y)."""
-        return self.fields["policy"]
-
-    def lower_bound(self, Q: Any) -> float:
-        """The supporting plane at another `Q`: a lower bound on F̄ there, up to the errors of Ā and h̄."""
-        return float(np.vdot(self.gradient, checks.symmetric("Q", Q, len(self.Q))) + self.h_bar)
 
 
 def read_point(operator: Operator, Q: Any) -> tuple[Medium, Array]:
@@ -117,7 +57,6 @@ def solve_cell(F: Operator, Q: Any, **options: Unpack[SolverOptions]) -> CellRes
 
         result = solve_by_grid(medium, Q, settings, comm, job.report)
     if comm.size > 1:
-        assert isinstance(result.fields, Fields)
         result.fields.prepare("corrector", "measure", "policy")
     result.problem["solve"] = {"Q": Q.tolist(), **settings.describe_method()}
     return job.finished(result)
@@ -129,13 +68,14 @@ def cell_result(answer: CellAnswer, medium: Medium, comm: Any) -> CellResult:
     space, measure, w, sign = solution.space, solution.measure, solution.state.w, medium.operator.sign
     margin = policy.cordes_margin()
 
-    def corrector() -> Function:
+    @cache
+    def corrector() -> tuple[Space, Array]:
         target = potential_space(space)
-        return continuous(target, sign * potential(space, w, target))
+        return target, sign * potential(space, w, target)
 
     makers = {
         "phases": lambda: by_cells(space.mesh, phases),
-        "corrector": corrector,
+        "corrector": lambda: continuous(*corrector()),
         "measure": lambda: broken(space, policy.density(measure.zeta) * (space.volume / measure.mass)),
     }
     return CellResult(
@@ -160,7 +100,7 @@ def cell_result(answer: CellAnswer, medium: Medium, comm: Any) -> CellResult:
         seconds=0.0,
         problem=describe(medium),
         comm=comm,
-        fields=Fields(makers | policy_makers(policy, w, sign)),
+        fields=fields_on(space.mesh, makers | policy_makers(policy, w, sign)),
     )
 
 

@@ -1,8 +1,7 @@
 """The Dirichlet problem F(D²u, x/ε) = f, u = g, and its homogenized counterpart."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -11,8 +10,8 @@ from fehomog.fem.domains.base import Domain
 from fehomog.fem.domains.read import read_domain
 from fehomog.fem.scheme.dirichlet import Discrete, Equation
 from fehomog.fem.scheme.fields import policy_makers
-from fehomog.fem.spaces.fields import Fields, Function, broken, continuous
-from fehomog.fem.spaces.probes import Located, read_points
+from fehomog.fem.spaces.fields import broken, continuous, fields_on
+from fehomog.geometry.locate import read_points
 from fehomog.jobs.arguments import Job
 from fehomog.jobs.cell import cordes_warning
 from fehomog.jobs.effective import Homogenized
@@ -23,7 +22,7 @@ from fehomog.media.medium import Medium, cell_of, natural_dim
 from fehomog.operators.base import Operator
 from fehomog.operators.planes import EffectiveOperator
 from fehomog.operators.rounded import Rounded
-from fehomog.results.base import Result
+from fehomog.results.dirichlet import DirichletResult
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
@@ -35,77 +34,6 @@ from fehomog.support.options import (
     solver_options,
 )
 from fehomog.support.parallel import together
-
-if TYPE_CHECKING:
-    from fehomog.jobs.two_scale import TwoScale
-
-
-@dataclass(eq=False, kw_only=True)
-class DirichletResult(Result):
-    """A solution. Call it to evaluate u at points.
-
-    Attributes:
-        probes: The values of u at `probe_points`.
-        error_estimate: Of u in the maximum norm, absolute; None if there is none.
-        error_parts: What that is the sum of, by cause.
-        eps: The period, "homogenized", or None for constant coefficients.
-        planes: How many supporting planes the effective operator had, if there was one.
-    """
-
-    job = "dirichlet"
-
-    probes: Array
-    probe_points: Array
-    error_estimate: float | None
-    error_parts: dict[str, float] | None = None
-    eps: float | str | None
-    planes: int | None
-    cordes_margin: float | None
-    dofs: int
-    degree: int
-    newton_iterations: int
-    linear_iterations: int
-    _solution: Discrete = field(repr=False)
-    _domain: Domain = field(repr=False)
-    _operator: Operator = field(repr=False)
-
-    @property
-    def u(self) -> Function:
-        """The solution as a Function."""
-        return self.fields["u"]
-
-    def _locate(self, points: Any) -> Located:
-        mesh = self._solution.space.mesh
-        with together(mesh.comm):
-            x = read_points("points", points, mesh.dim)
-        if len(set(mesh.comm.allgather(x.tobytes() if mesh.comm.size > 1 else b""))) > 1:
-            raise InputError("points: must be the same on every rank")
-        return self._domain.locate("points", mesh, x)
-
-    def __call__(self, points: Any) -> Array:
-        """u at points of shape (N, d). Collective: every rank passes the same points, and gets all values."""
-        return (
-            self._operator.sign * self._locate(points).values(self._solution.u_space, self._solution.u)[:, 0]
-        )
-
-    def gradient(self, points: Any) -> Array:
-        """∇u at points, with shape (N, d). Collective."""
-        return (
-            self._operator.sign
-            * self._locate(points).values(self._solution.u_space, self._solution.u, True)[:, 0]
-        )
-
-    def hessian(self, points: Any) -> Array:
-        """D²u at points, with shape (N, d, d). Collective."""
-        return self._operator.sign * self._locate(points).hessians(self._solution.space, self._solution.w)
-
-    def two_scale(self, eps: float, spacing: float = 0.02) -> "TwoScale":
-        """For a homogenized solution ū, the reconstruction ū + ε² u^Q(x/ε) at Q = D²ū."""
-        from fehomog.jobs.two_scale import TwoScale
-
-        if not isinstance(self._operator, Homogenized):
-            raise InputError("two_scale: needs the solution for an operator that homogenize returned")
-        return TwoScale(self, self._operator, eps, spacing)
 
 
 @solver_options("method", *GRID_OPTIONS)
@@ -158,9 +86,8 @@ def solve_dirichlet(
         elif not medium.constant:
             raise InputError('eps: the coefficients vary, so give their period, or "homogenized"')
         points = read_points("probes", probes, region.dim)
-    result = solve_in(F, region, f, g, period, points, settings, comm, job.report)
+    result = solve_in(F, region, f, g, period, points, settings, comm, job.report)[0]
     if comm.size > 1:
-        assert isinstance(result.fields, Fields)
         result.fields.prepare("u")
     return job.finished(result)
 
@@ -202,7 +129,7 @@ def solve_in(
     comm: Any,
     report: Progress,
     team: Any = None,
-) -> DirichletResult:
+) -> tuple[DirichletResult, Discrete]:
     """`solve_dirichlet` for arguments that have been read. With sign = -1, it is -u that is solved for.
 
     If every rank of `team` solves this same problem, they share its cell problems.
@@ -235,7 +162,10 @@ def solve_in(
         )
     kind = "homogenized" if effective else eps
     problem = {"domain": domain.describe(), "f": describe_value(f), "g": describe_value(g), "eps": kind}
-    return DirichletResult(
+    record = describe(medium) | {"solve": settings.describe(), "dirichlet": problem | {"slack": domain.slack}}
+    if isinstance(F, Homogenized):  # so that a loaded result can solve the same cell problems
+        record["homogenize"] = {"class": type(F.medium.operator).__name__, "solve": F.settings.describe()}
+    result = DirichletResult(
         probes=sign * domain.locate("probes", space.mesh, probes).values(solution.u_space, solution.u)[:, 0]
         + 0.0,
         probe_points=probes,
@@ -254,10 +184,9 @@ def solve_in(
         + cordes_warning(margin)
         + (F.warnings if isinstance(F, Homogenized) else []),
         seconds=0.0,
-        problem=describe(medium) | {"solve": settings.describe(), "dirichlet": problem},
+        problem=record,
         comm=comm,
-        fields=Fields(makers | policy_makers(solution.policy, solution.w, sign)),
-        _solution=solution,
-        _domain=domain,
-        _operator=F,
+        fields=fields_on(space.mesh, makers | policy_makers(solution.policy, solution.w, sign)),
+        _operator=F if effective else None,
     )
+    return result, solution

@@ -14,10 +14,12 @@ import numpy as np
 from fehomog.adapt.cell import CellSolver
 from fehomog.geometry.sampling import halton
 from fehomog.jobs.arguments import Job
+from fehomog.jobs.two_scale import TwoScale
 from fehomog.media.description import describe, is_homogeneous
 from fehomog.media.medium import Medium, natural_dim
 from fehomog.operators.base import Operator
 from fehomog.operators.planes import Coverage, EffectiveOperator, Plane
+from fehomog.results.dirichlet import DirichletResult
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import ConvergenceError
@@ -45,6 +47,25 @@ class Homogenized(EffectiveOperator):
         tol = settings.tol or DEFAULT_TOL
         super().__init__(medium.dim, medium.operator.sign, tol, is_homogeneous(medium), describe(medium))
         self.warnings: list[str] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The planes and the problem. The copy works on its own process, with a solver of its own."""
+        state = {key: value for key, value in vars(self).items() if key not in ("solver", "comm")}
+        return state | {"medium": (self.medium.operator, self.medium.dim)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Homogenized.__init__(self, Medium(*state.pop("medium")), state["settings"], MPI.COMM_SELF)
+        vars(self).update(state)
+
+    def __copy__(self) -> "Homogenized":
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def two_scale(self, u_bar: DirichletResult, eps: float, spacing: float) -> TwoScale:
+        """What `u_bar.two_scale` returns."""
+        self.in_dimension(u_bar.fields.mesh.dim)
+        return TwoScale(u_bar, self, eps, spacing)
 
     def at_least(self, tol: float) -> "Homogenized":
         """This operator if its cell problems are solved to `tol` or on fixed meshes, else one whose are."""

@@ -1,6 +1,5 @@
 """The random cell problem: F̄ averaged over independent draws of the tiles."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -12,33 +11,12 @@ from fehomog.jobs.cell import solve_cell
 from fehomog.media.medium import cell_of
 from fehomog.media.patterns import RandomTiles
 from fehomog.operators.base import Operator
-from fehomog.results.base import plain
+from fehomog.results.cell import Ensemble
 from fehomog.support import checks
 from fehomog.support.checks import Array
-from fehomog.support.confidence import MAX_SAMPLES, Interval, mean_interval
+from fehomog.support.confidence import MAX_SAMPLES, mean_interval
 from fehomog.support.errors import ConvergenceError, InputError
 from fehomog.support.parallel import spread
-
-
-@dataclass(frozen=True, eq=False)
-class Ensemble:
-    """The mean of F̄(Q) over random periodic cells. It tends to the random medium's as `tiles` grows.
-
-    Attributes:
-        confidence_interval: At 90%, of the sampling alone.
-        error_estimate: The mean discretisation error of the `values`, or None.
-    """
-
-    Q: Array
-    mean: float
-    confidence_interval: Interval
-    error_estimate: float | None
-    values: Array
-    converged: bool
-
-    def summary(self) -> dict[str, Any]:
-        """The numbers, as the command line's --json gives them."""
-        return plain(self)
 
 
 def ensemble_mean(

@@ -1,21 +1,22 @@
 """The cell problem by finite differences or the linear programme, as a `CellResult`."""
 
-from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from fehomog.adapt.grids import GridResult, solve_on_grid
-from fehomog.fem.spaces.fields import Fields, Function, by_cells
+from fehomog.fem.spaces.fields import by_cells, lazy_fields
 from fehomog.fem.spaces.mesh import Grid, Mesh, grid_mesh
-from fehomog.fem.spaces.pool import reuse
-from fehomog.jobs.cell import CellResult
+from fehomog.geometry.piecewise import Piecewise
 from fehomog.media.description import describe
 from fehomog.media.medium import Medium
+from fehomog.results.cell import CellResult
+from fehomog.results.fields import Fields
 from fehomog.support.checks import Array
 from fehomog.support.options import Progress, Settings
 from fehomog.support.parallel import on_root
+from fehomog.support.sharing import reuse
 
 
 def solve_by_grid(medium: Medium, Q: Array, settings: Settings, comm: Any, report: Progress) -> CellResult:
@@ -50,13 +51,11 @@ def solve_by_grid(medium: Medium, Q: Array, settings: Settings, comm: Any, repor
         seconds=0.0,
         problem=describe(medium),
         comm=comm,
-        fields=Fields(_makers(grid, medium.cell.lattice(dim), medium.cell.origin(dim), sign, comm)),
+        fields=_fields(grid, medium.cell.lattice(dim), medium.cell.origin(dim), sign, comm),
     )
 
 
-def _makers(
-    grid: GridResult, lattice: Array, origin: Array, sign: int, comm: Any
-) -> dict[str, Callable[[], Function]]:
+def _fields(grid: GridResult, lattice: Array, origin: Array, sign: int, comm: Any) -> Fields:
     """Each grid value fills the mesh cell around its point."""
     shape, dim = grid.measure.shape, len(lattice)
     split = np.array([1 if n > 2 else 4 // n for n in shape])  # a torus needs three cells along each axis
@@ -69,7 +68,7 @@ def _makers(
 
     torus = cache(lambda: reuse(comm, ("lattice", shape, lattice.tobytes(), origin.tobytes()), make))
 
-    def function(values: Array) -> Function:
+    def piece(values: Array) -> Piecewise:
         return by_cells(torus(), values[tuple(torus().boxes // split[:, None])])
 
     arrays = {
@@ -80,4 +79,4 @@ def _makers(
         "policy": grid.policy[..., 0] if grid.policy.shape[-1] == 1 else grid.policy,
         "diffusion": grid.diffusion,
     }
-    return {name: partial(function, values) for name, values in arrays.items()}
+    return lazy_fields(comm, torus, {name: partial(piece, values) for name, values in arrays.items()})

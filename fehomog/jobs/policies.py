@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import dataclass
 from typing import Any, cast
 
 from mpi4py import MPI
@@ -17,11 +16,12 @@ from fehomog.fem.spaces.fields import nearest_values
 from fehomog.fem.spaces.space import Space
 from fehomog.fem.spaces.usermesh import wrap_torus
 from fehomog.jobs.arguments import Job
-from fehomog.jobs.cell import CellResult, cell_result, read_point, solve_cell
+from fehomog.jobs.cell import cell_result, read_point, solve_cell
 from fehomog.media.base import PerPhase
 from fehomog.media.medium import Medium, cell_of, natural_dim
 from fehomog.operators.base import Operator
 from fehomog.operators.frozen import Frozen, Linearized
+from fehomog.results.cell import Bounds, CellResult
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
@@ -107,28 +107,6 @@ def _on_its_mesh(job: Job, policy: Any, Q: Any, options: Mapping[str, Any]) -> C
     answer = judged(unestimated([solution], 0, level), Goal(None, 0, estimate=False))
     answer.warnings.append("No error estimate: a policy that is a Function is solved on its own mesh only.")
     return cell_result(answer, medium, job.comm)
-
-
-@dataclass(frozen=True, eq=False)
-class Bounds:
-    """Lower bounds on F̄(Q) from two simple policies, each a full result with its own error.
-
-    Attributes:
-        linearization: The operator linearized about Q at every point, then homogenized.
-        constant: The best constant control that was found, which is `control`.
-    """
-
-    linearization: CellResult
-    constant: CellResult
-    control: Array
-
-    def summary(self) -> dict[str, Any]:
-        """The numbers, as the command line's --json gives them."""
-        parts = {"linearization": self.linearization, "constant_control": self.constant}
-        keys = ("value", "error_estimate", "converged")
-        result = {name: {key: part.summary()[key] for key in keys} for name, part in parts.items()}
-        result["constant_control"]["control"] = self.control.tolist()
-        return result
 
 
 def lower_bounds(F: Operator, Q: Any, **options: Any) -> Bounds:

@@ -120,9 +120,9 @@ class RateErrors:
         if len(members) > 1:
             settings = replace(settings, n=None if self.domain.given else 24 // dim, degree=5 - dim)
         problem = (self._serial, self._f, self._g, None, np.empty((0, dim)), settings)
-        results = [solve_in(F, *problem, MPI.COMM_SELF, self._report, self._comm) for F in members]
-        space, values = results[0]._solution.u_space, np.array([result._solution.u for result in results])
-        error = np.mean([math.inf if r.error_estimate is None else r.error_estimate for r in results])
+        solves = [solve_in(F, *problem, MPI.COMM_SELF, self._report, self._comm) for F in members]
+        space, values = solves[0][1].u_space, np.array([solution.u for _, solution in solves])
+        error = np.mean([math.inf if r.error_estimate is None else r.error_estimate for r, _ in solves])
         if len(members) > 1:
             mean, (_, high) = mean_interval(values.reshape(len(members), -1)[:, values.std(axis=0).argmax()])
             error += high - mean
@@ -140,13 +140,12 @@ class RateErrors:
             tiles += bool(domain.lower.any())
             F, period = F.on(cell.redrawn(tiles, *key)), eps * tiles / cell.count
             settings = replace(settings, n=settings.n and math.ceil(settings.n / cell.count) * tiles)
-        fine = solve_in(
+        fine, solution = solve_in(
             F, domain, self._f, self._g, period, np.empty((0, domain.dim)), settings, comm, lambda line: None
         )
         if not fine.converged:
             raise ConvergenceError(f"not converged: for eps = {eps:g}, {fine.reason}")
 
-        solution = fine._solution
         mesh = solution.space.mesh
         rule = element(mesh.cell, 8 if mesh.dim == 1 else degree + 1)
         points = np.vstack([rule.points, element(mesh.cell, 2).nodes])

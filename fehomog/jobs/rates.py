@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,10 +11,10 @@ from fehomog.jobs.dirichlet import read_region
 from fehomog.jobs.rate_errors import NORMS, RESOLVED, RateErrors
 from fehomog.media.description import describe, describe_value
 from fehomog.operators.base import Operator
-from fehomog.results.base import Result
+from fehomog.results.rates import RatesResult
 from fehomog.support import checks
 from fehomog.support.checks import Array
-from fehomog.support.confidence import MAX_SAMPLES, Interval, mean_interval, slope_interval
+from fehomog.support.confidence import MAX_SAMPLES, mean_interval, slope_interval
 from fehomog.support.errors import InputError
 from fehomog.support.options import (
     GRID_OPTIONS,
@@ -23,29 +22,6 @@ from fehomog.support.options import (
     solver_options,
 )
 from fehomog.support.parallel import together
-
-
-@dataclass(eq=False, kw_only=True)
-class RatesResult(Result):
-    """The errors of u^ε against ū, and their rates. Each table is keyed by "sup", "l2" and "l1".
-
-    Attributes:
-        rates: Least-squares slopes of log error against log ε, over the ε that are `resolved`.
-        confidence_intervals: Of the rates, at 90%.
-        errors: For each ε; for a random medium their means, with 90% `error_intervals`.
-        numerical_errors: For each ε, how much of its errors may be due to the discretisation and to ū.
-    """
-
-    job = "rates"
-
-    rates: dict[str, float]
-    confidence_intervals: dict[str, Interval]
-    eps: Array
-    errors: dict[str, Array]
-    error_intervals: dict[str, Array] | None
-    numerical_errors: dict[str, Array]
-    resolved: Array
-    samples: int
 
 
 @solver_options("method", *GRID_OPTIONS, "tol", "cell_type", "estimate")

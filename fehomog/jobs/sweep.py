@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
@@ -22,8 +22,7 @@ from fehomog.jobs.journal import Journal
 from fehomog.media.description import describe, fingerprint, is_homogeneous
 from fehomog.media.medium import Medium
 from fehomog.operators.base import Operator
-from fehomog.results.base import Result, plain
-from fehomog.results.sweep import EigenvalueGrid, Point, read_matrices
+from fehomog.results.sweep import EigenvalueGrid, Point, SweepResult, read_matrices
 from fehomog.support.checks import Array
 from fehomog.support.errors import FehomogError, InputError
 from fehomog.support.options import (
@@ -32,32 +31,9 @@ from fehomog.support.options import (
     solver_options,
 )
 from fehomog.support.parallel import together
+from fehomog.support.plain import plain, restored
 
 _CHUNK = 32  # neighbouring solves that one rank does in a row, at most
-
-
-@dataclass(eq=False, kw_only=True)
-class SweepResult(Result):
-    """The `points` of a sweep, in the order they were asked for. It is converged if all of them are.
-
-    Attributes:
-        grid: The eigenvalue grid, if the points came from one.
-        solves: Cell problems that this run solved. Homogeneity and an earlier run save the rest.
-        resumed: Points that were taken from an earlier run.
-    """
-
-    job = "sweep"
-
-    points: list[Point]
-    grid: EigenvalueGrid | None = field(repr=False)
-    solves: int
-    resumed: int
-
-    @property
-    def values(self) -> Array:
-        """F̄ at the points, shaped like the grid if there is one; NaN where it is not converged."""
-        values = np.array([point.value if point.converged else np.nan for point in self.points])
-        return values.reshape(self.grid.shape if self.grid else -1)
 
 
 @solver_options()
@@ -93,9 +69,7 @@ def sweep(
             else (matrices, np.arange(len(matrices))[:, None].tolist())
         )
     journal = Journal(None if out is None else Path(out), identity, comm)
-    known = {
-        index: Point.from_summary(entry) for index, entry in journal.entries.items() if entry["converged"]
-    }
+    known = {index: restored(Point, entry) for index, entry in journal.entries.items() if entry["converged"]}
 
     path = short_path(targets)
     run = min(_CHUNK, 1 + len(path) // 12)  # it does not depend on the ranks, so neither do the answers
@@ -130,7 +104,6 @@ def sweep(
     failed = [point for point in points if not point.converged]
     result = SweepResult(
         points=points,
-        grid=grid,
         solves=sum(map(len, chunks)),
         resumed=resumed,
         converged=not failed,
@@ -170,7 +143,7 @@ def _rays(matrices: Array) -> tuple[Array, list[list[int]]]:
 
 def _along_ray(point: Point, Q: Array) -> Point:
     """The point at the multiple Q of its own."""
-    if np.array_equal(Q, point.Q) or point.value is None or point.h_bar is None:
+    if np.array_equal(Q, point.Q) or point.value is None or point.h_bar is None or point.gradient is None:
         return replace(point, Q=Q)
     factor = float(np.linalg.norm(Q) / np.linalg.norm(point.Q))
     value = factor * (point.value - point.h_bar) + point.h_bar

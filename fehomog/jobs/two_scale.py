@@ -1,19 +1,17 @@
 """The two-scale reconstruction of a fine-scale solution from the homogenized one."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fehomog.fem.scheme.potential import potential, potential_space
-from fehomog.fem.spaces.probes import Located, read_points
-from fehomog.jobs.effective import Homogenized
+from fehomog.fem.spaces.probes import Located
+from fehomog.geometry.locate import read_points
+from fehomog.results.dirichlet import DirichletResult
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import ConvergenceError
 from fehomog.support.parallel import spread
-
-if TYPE_CHECKING:
-    from fehomog.jobs.dirichlet import DirichletResult
 
 
 class TwoScale:
@@ -24,7 +22,7 @@ class TwoScale:
     Its methods are collective, with the same points on every rank.
     """
 
-    def __init__(self, u_bar: "DirichletResult", F: Homogenized, eps: float, spacing: float) -> None:
+    def __init__(self, u_bar: DirichletResult, F: Any, eps: float, spacing: float) -> None:
         self._u_bar, self._F = u_bar, F
         self.eps, self.spacing = checks.positive("eps", eps), checks.positive("spacing", spacing)
 

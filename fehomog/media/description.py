@@ -10,8 +10,8 @@ from fehomog.media.base import PerPhase
 from fehomog.media.medium import Medium
 from fehomog.operators.base import Values
 from fehomog.operators.planes import EffectiveOperator
-from fehomog.results.base import plain
 from fehomog.support.checks import Array
+from fehomog.support.plain import plain
 
 
 def describe_value(value: Any) -> Any:

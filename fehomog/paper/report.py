@@ -6,8 +6,8 @@ from pathlib import Path
 import fehomog
 from fehomog.paper import drawing
 from fehomog.paper.section import Section
-from fehomog.results.base import plain
 from fehomog.support.files import replacing, write_record
+from fehomog.support.plain import plain
 
 FORMAT, VERSION = "fehomog-paper", 1
 

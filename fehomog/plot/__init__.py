@@ -6,16 +6,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from fehomog.io.saved import Alone
 from fehomog.io.store import as_path, load
 from fehomog.plot.request import Request, read_request, subject_of
 from fehomog.support.abort import RANK_VARIABLES
 from fehomog.support.errors import InstallationError
 from fehomog.support.parallel import on_root, together
+from fehomog.support.sharing import Alone
 
 
 def plot(result: Any, path: str | os.PathLike[str] | None = None, **options: Any) -> Path | None:
     """Draw a result, fresh or loaded, into the file `path`, which is returned, or else in a window.
+
+    In Jupyter the notebook takes the place of the window.
 
     Collective: rank 0 draws.
 

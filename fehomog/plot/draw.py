@@ -1,6 +1,10 @@
 """One picture from start to finish, on one process."""
 
+import io
+import sys
 import textwrap
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 import matplotlib
@@ -30,7 +34,9 @@ _STYLE: Any = {
 
 def draw(subjects: list[Subject], request: Request) -> None:
     """Write the picture of the first subject, or show it, or both. A second is compared with it."""
-    if request.show:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    inline = request.show and hasattr(shell, "kernel")
+    if request.show and not inline:
         require_display()
     subject, warning = subjects[0], _warning(subjects)
     scene = Scene(subject, request) if request.fields else None
@@ -58,11 +64,17 @@ def draw(subjects: list[Subject], request: Request) -> None:
             figure.suptitle(_heading(subject), size=11)
 
     with matplotlib.rc_context(_STYLE):
-        if request.path:
+        if request.path or inline:
             fill(figure := Figure(layout="constrained"))
+            write = partial(figure.savefig, dpi=request.dpi, facecolor="white", bbox_inches="tight")
+        if request.path:
             with replacing(request.path) as temporary:
-                figure.savefig(temporary, dpi=request.dpi, facecolor="white", bbox_inches="tight")
-        if request.show and scene and rendered:
+                write(temporary)
+        if inline:
+            write(png := io.BytesIO(), format="png")
+            notebook = import_module("IPython.display")  # which the kernel brings
+            notebook.display(notebook.Image(png.getvalue(), retina=True))
+        elif request.show and scene and rendered:
             from fehomog.plot.render import window
 
             window(scene, panels, warning)

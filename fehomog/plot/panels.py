@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import Colormap, ListedColormap
 
+from fehomog.geometry.locate import Locator
 from fehomog.geometry.piecewise import STEPPED
-from fehomog.plot.locate import Locator
 from fehomog.plot.request import Request, Subject
 from fehomog.plot.surface import Surface, on_planes, refined, sliced, span
 from fehomog.support.checks import Array

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from fehomog.geometry.piecewise import Cells, Piecewise
-from fehomog.io.saved import SavedResult
 from fehomog.io.store import as_path
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError, suggest
-from fehomog.support.parallel import on_root, together
+from fehomog.support.sharing import same_ranks
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff")
 _OPTIONS = {
@@ -69,8 +68,8 @@ def read_request(result: Any, path: Any, options: Mapping[str, Any]) -> Request:
             raise InputError("compare: expected the result of a Dirichlet problem, or its directory")
         if "fields" in given:
             raise InputError("fields: a comparison shows u alone")
-        if compare.comm.size > 1 and compare.comm != result.comm and not isinstance(compare, SavedResult):
-            raise InputError("compare: was solved on another communicator; save it, and pass its directory")
+        if compare.comm.size > 1 and not same_ranks(compare.comm, result.comm):
+            raise InputError("compare: lives on another communicator; save it, and pass its directory")
     names = given.get("fields", _DEFAULT_FIELDS.get(result.job, []) if compare is None else ["u"])
     names = [names] if isinstance(names, str) else names
     if not isinstance(names, list | tuple) or (result.fields and not names):
@@ -97,16 +96,7 @@ def read_request(result: Any, path: Any, options: Mapping[str, Any]) -> Request:
 def subject_of(result: Any, names: list[str], comm: Any) -> Subject | None:
     """The result with the fields `names`, on rank 0 of `comm`. Collective."""
     names = [*names, "diffusion"] if "policy" in names and "diffusion" not in names else names
-    cells = []
-    if names and isinstance(result, SavedResult):
-        on_root(comm, lambda: cells.append(result.fields.whole(names)))
-    elif names:
-        from fehomog.results.functions import to_cells
-
-        functions = {name: result.fields[name] for name in names}
-        with together(comm):
-            mine = to_cells(functions)
-        cells = result.comm.gather(mine)
+    cells = result.comm.gather(result.fields.cells(names)) if names else []
     if comm.rank:
         return None
     return Subject(result.job, result.summary(), result.problem, _joined(cells) if cells else None)

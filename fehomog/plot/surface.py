@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from fehomog.geometry.locate import Locator, Places
 from fehomog.geometry.piecewise import Cells, Piecewise, subdivision
-from fehomog.plot.locate import Locator, Places
 from fehomog.support.checks import Array
 
 

@@ -1,34 +1,40 @@
 """What the results of all jobs have in common."""
 
+import platform
+import sys
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any, ClassVar, Self
 
-import numpy as np
+from fehomog.results.text import Row, Shown, Table, grid
+from fehomog.support.errors import ConvergenceError, suggest
+from fehomog.support.plain import plain
+from fehomog.support.sharing import alone
 
-from fehomog.support.errors import ConvergenceError
+JOBS: dict[str, type["Result"]] = {}
+"""The classes that `load` can return. Each is in the module that has its job's name."""
+
+_LIBRARIES = ("fehomog", "dolfinx", "basix", "ufl", "ffcx", "petsc4py", "mpi4py", "numpy", "scipy", "h5py")
 
 
-def plain(value: Any) -> Any:
-    """`value` as data that JSON can hold. NaN and infinity become None.
-
-    Of a dataclass it keeps the fields that its repr shows.
-    """
-    if is_dataclass(value):
-        return {f.name: plain(getattr(value, f.name)) for f in fields(value) if f.repr}
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value
+def _versions() -> dict[str, str]:
+    versions = {name: getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES}
+    return {"python": platform.python_version()} | {name: v for name, v in versions.items() if v}
 
 
 @dataclass(eq=False, kw_only=True)
-class Result:
-    """Status and statistics. If `converged` is false, `reason` says why, and what to try."""
+class Result(Shown):
+    """Status and statistics. If `converged` is false, `reason` says why, and what to try.
+
+    The fields that are not marked `repr=False` are the summary, which is saved and loaded by their types.
+
+    Attributes:
+        problem: What was solved, as plain data.
+        fields: DOLFINx Functions by name. Under MPI, the first use of one is collective.
+        versions: Of the libraries that solved it.
+        extras: Plain data that was saved with it. Each entry is an attribute too, as each field is.
+    """
 
     job: ClassVar[str]
 
@@ -37,14 +43,42 @@ class Result:
     warnings: list[str]
     seconds: float
     problem: dict[str, Any] = field(repr=False)
-    """What was solved, as plain data."""
     comm: Any = field(repr=False)
-    fields: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    """DOLFINx Functions by name. Under MPI, the first use of one is collective."""
+    fields: Any = field(default_factory=dict, repr=False)
+    versions: dict[str, str] = field(default_factory=_versions, repr=False)
+    extras: dict[str, Any] = field(default_factory=dict, repr=False)
+    _absent: frozenset[str] = field(default=frozenset(), repr=False)  # from the record of an earlier release
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "job" in vars(cls):
+            JOBS[cls.job] = cls
+
+    def __getattr__(self, name: str) -> Any:
+        sources = [vars(self).get(key, {}) for key in ("extras", "fields")]
+        for source in sources:
+            if name in source:
+                return source[name]
+        known = [key for source in (vars(self), *sources) for key in source if not key.startswith("_")]
+        raise AttributeError(f"this {self.job} result has no {name!r}; {suggest(name, known)}")
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.extras, *self.fields]
+
+    def __copy__(self) -> Self:
+        return replace(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "comm"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, comm=alone())
 
     def summary(self) -> dict[str, Any]:
         """The numbers, as the command line's --json gives them."""
-        return plain(self)
+        return {key: item for key, item in plain(self).items() if key not in self._absent} | plain(
+            self.extras
+        )
 
     def save(self, directory: str | PathLike[str], extras: Mapping[str, Any] | None = None) -> None:
         """Write the record and the fields, for ParaView and `fehomog.load`. Collective.
@@ -56,7 +90,7 @@ class Result:
         save(self, directory, extras or {})
 
     def plot(self, path: str | PathLike[str] | None = None, **options: Any) -> Any:
-        """Draw the result, into the file `path` or else on the screen. Collective."""
+        """Draw the result, into the file `path`, or else in the notebook or a window. Collective."""
         from fehomog.plot import plot
 
         return plot(self, path, **options)
@@ -66,3 +100,21 @@ class Result:
         if check and not self.converged:
             raise ConvergenceError(f"not converged: {self.reason}", self)
         return self
+
+    def _status(self, *facts: str) -> Row:
+        state = "converged" if self.converged else "NOT CONVERGED"
+        return "Status", ", ".join([state, *facts, f"{self.seconds:.2f} s"])
+
+    def _work(self) -> Table:
+        """The last rows for a single solve."""
+        steps, margin = self.newton_iterations, getattr(self, "cordes_margin", None)
+        status = self._status(f"{self.dofs:,} unknowns", f"{steps} iteration{'' if steps == 1 else 's'}")
+        return [status] if margin is None else [("Cordes margin", f"{margin:.3g}"), status]
+
+    def _notes(self) -> list[str]:
+        return [f"Not converged: {self.reason}"] * (not self.converged) + self.warnings
+
+
+def report(result: Result, rows: int) -> str:
+    """What the command line prints, with at most this many `rows` of a sweep."""
+    return "\n".join([*map(grid, result._tables(rows)), *(f"Warning: {line}" for line in result.warnings)])

@@ -1,47 +1,61 @@
-"""From DOLFINx Functions to their values on each cell, and back."""
+"""DOLFINx Functions, made from piecewise polynomials."""
 
-from collections.abc import Mapping
+import hashlib
 from typing import Any
 
-from fehomog.fem.spaces.fields import Function  # first, since it checks that DOLFINx is installed
+from fehomog.support import fenics  # first, since it checks that DOLFINx is installed
 
 # isort: split
-import basix
 import basix.ufl
 import dolfinx
 import numpy as np
 
-from fehomog.fem.spaces.mesh import Mesh
 from fehomog.geometry.piecewise import Cells, Piecewise
 from fehomog.support.checks import Array
-from fehomog.support.fenics import coordinate_element, from_cells
 from fehomog.support.parallel import largest
+from fehomog.support.sharing import alone, reuse
 
 
-def _piecewise(element: Any, values: Array) -> Piecewise:
-    return Piecewise(
-        element.cell_type.name,
-        element.degree,
-        element.lagrange_variant.name,
-        element.discontinuous,
-        np.array(element.points, dtype=float),
-        np.asarray(values, dtype=float),
-    )
+class Host:
+    """A DOLFINx mesh with its function spaces. Results share it, since each of those takes communicators.
+
+    `position` says where each of its cells is in the fields' arrays. `owner` is kept alive.
+    """
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, position: Any = slice(None), owner: Any = None) -> None:
+        self.comm, self._mesh, self._position, self._owner = mesh.comm, mesh, position, owner
+        self._blanks: dict[Any, dolfinx.fem.Function] = {}
+
+    def function(self, name: str, field: Piecewise) -> dolfinx.fem.Function:
+        """The field as a Function. Collective."""
+        shape, variant = field.values.shape[2:], basix.LagrangeVariant[field.variant]
+        scalar = basix.ufl.element(
+            "Lagrange", field.cell_type, field.degree, variant, discontinuous=field.discontinuous
+        )
+        element = basix.ufl.blocked_element(scalar, shape=shape) if shape else scalar
+        if element not in self._blanks:
+            self._blanks[element] = dolfinx.fem.Function(dolfinx.fem.functionspace(self._mesh, element))
+        V = self._blanks[element].function_space
+        function = dolfinx.fem.Function(V, fenics.zero_like(self._blanks[element].x), name)
+        values = _at_nodes(field, scalar.basix_element)[self._position]
+        function.x.array.reshape(-1, *shape)[V.dofmap.list[: len(values)]] = values
+        function.x.scatter_forward()
+        function.owner = self  # kept alive, it is shared with later results
+        return function
 
 
-def to_cells(functions: Mapping[str, Function]) -> Cells:
-    """The cells that this rank owns, with the Functions, which share one mesh."""
-    mesh = Mesh(next(iter(functions.values())).function_space.mesh)
-    topology = mesh.native.topology
-    corners = len(basix.geometry(basix.CellType[mesh.cell]))
-    local = topology.connectivity(mesh.dim, 0).array[: mesh.count * corners]
-    vertices = topology.index_map(0).local_to_global(local).reshape(mesh.count, corners)
-    fields = {}
-    for name, function in functions.items():
-        V = function.function_space
-        values = function.x.array.reshape(-1, *V.value_shape)[V.dofmap.list[: mesh.count]]
-        fields[name] = _piecewise(V.element.basix_element, values)
-    return Cells(vertices, _piecewise(mesh.geometry, mesh.nodes()), fields)
+def host_of(cells: Cells, comm: Any) -> Host:
+    """The mesh of all ranks' cells. Collective."""
+    comm, geometry = comm if comm.size > 1 else alone(), cells.geometry
+
+    def make() -> Host:
+        kind = geometry.cell_type, geometry.degree
+        x = _at_nodes(geometry, fenics.coordinate_element(*kind, cells.dim)[0].basix_element)
+        count = int(largest(comm, cells.vertices)) + 1
+        return Host(*fenics.from_cells(comm, *kind, cells.vertices, count, x))
+
+    digest = hashlib.sha256(cells.vertices.tobytes() + geometry.values.tobytes()).digest()
+    return reuse(comm, (geometry.cell_type, *comm.allgather(digest)), make)
 
 
 def _at_nodes(field: Piecewise, element: Any) -> Array:
@@ -49,26 +63,3 @@ def _at_nodes(field: Piecewise, element: Any) -> Array:
     if np.array_equal(element.points, field.nodes):
         return field.values
     return field.on_cells(field.weights(element.points))
-
-
-def to_mesh(cells: Cells, comm: Any) -> tuple[dolfinx.mesh.Mesh, Array]:
-    """The mesh of all ranks' cells, and where each of its local cells is in `cells`. Collective."""
-    geometry = cells.geometry
-    x = _at_nodes(
-        geometry, coordinate_element(geometry.cell_type, geometry.degree, cells.dim)[0].basix_element
-    )
-    count = int(largest(comm, cells.vertices)) + 1
-    return from_cells(comm, geometry.cell_type, geometry.degree, cells.vertices, count, x)
-
-
-def to_function(field: Piecewise, mesh: dolfinx.mesh.Mesh, position: Array) -> Function:
-    """The Function on a mesh from `to_mesh`. Collective."""
-    shape, variant = field.values.shape[2:], basix.LagrangeVariant[field.variant]
-    scalar = basix.ufl.element(
-        "Lagrange", field.cell_type, field.degree, variant, discontinuous=field.discontinuous
-    )
-    V = dolfinx.fem.functionspace(mesh, basix.ufl.blocked_element(scalar, shape=shape) if shape else scalar)
-    function = dolfinx.fem.Function(V)
-    function.x.array.reshape(-1, *shape)[V.dofmap.list] = _at_nodes(field, scalar.basix_element)[position]
-    function.x.scatter_forward()
-    return function

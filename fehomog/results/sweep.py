@@ -1,17 +1,19 @@
 """The points of a sweep: how users give them, and what is found at each. NumPy only."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from fehomog.media.medium import cell_of
 from fehomog.operators.base import Operator
+from fehomog.results.base import Result
+from fehomog.results.text import Table, more, numbers, with_error
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
+from fehomog.support.plain import restored
 
 MAX_POINTS = 1_000_000
 
@@ -23,20 +25,11 @@ class Point:
     Q: Array
     value: float | None
     error_estimate: float | None
-    gradient: Any
+    gradient: Array | None
     h_bar: float | None
     converged: bool
     reason: str | None
     warnings: list[str]
-
-    @classmethod
-    def from_summary(cls, entry: Mapping[str, Any]) -> "Point":
-        """The point that was stored as plain data."""
-        arrays = {
-            key: None if entry[key] is None else np.array(entry[key], dtype=float)
-            for key in ("Q", "gradient")
-        }
-        return cls(**{key: arrays.get(key, entry[key]) for key in cls.__dataclass_fields__})
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +53,42 @@ class EigenvalueGrid:
         diagonals = np.stack(np.meshgrid(*self.eigenvalues, indexing="ij"), axis=-1).reshape(-1, dim)
         Q = np.einsum("ki,nk,kj->nij", R, diagonals, R)
         return (Q + Q.swapaxes(1, 2)) / 2 + 0.0
+
+
+@dataclass(eq=False, kw_only=True)
+class SweepResult(Result):
+    """The `points` of a sweep, in the order they were asked for. It is converged if all of them are.
+
+    Attributes:
+        grid: The eigenvalue grid, if the points came from one.
+        solves: Cell problems that this run solved. Homogeneity and an earlier run save the rest.
+        resumed: Points that were taken from an earlier run.
+    """
+
+    job = "sweep"
+
+    points: list[Point]
+    grid: EigenvalueGrid | None = field(init=False, repr=False)
+    solves: int
+    resumed: int
+
+    def __post_init__(self) -> None:
+        self.grid = restored(EigenvalueGrid | None, self.problem["sweep"]["grid"])
+
+    @property
+    def values(self) -> Array:
+        """F̄ at the points, shaped like the grid if there is one; NaN where it is not converged."""
+        values = np.array([point.value if point.converged else np.nan for point in self.points])
+        return values.reshape(self.grid.shape if self.grid else -1)
+
+    def _tables(self, rows: int) -> list[Table]:
+        table: Table = [("Q", "Effective value", "")]
+        for p in self.points[:rows]:
+            table.append(
+                (numbers(p.Q), with_error(p.value, p.error_estimate), "NOT CONVERGED" * (not p.converged))
+            )
+        facts = f"{len(self.points)} points", f"{self.solves} solves", f"{self.resumed} points resumed"
+        return [table, *more(len(self.points), rows), [self._status(*facts)]]
 
 
 def eigenvalue_grid(

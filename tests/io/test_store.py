@@ -201,7 +201,7 @@ def test_only_our_own_stale_files_are_removed(small, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda record: record.update(version=2), "upgrade"),
+        (lambda record: record.update(version=3), "upgrade"),
         (lambda record: record.update(job=[]), "damaged: job"),
         (lambda record: record["result"].pop("value"), "result.value"),
         (lambda record: record["result"].update(gradient="x"), "damaged"),

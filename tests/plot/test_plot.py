@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 import fehomog as fh
-from fehomog.plot.locate import Locator
+from fehomog.geometry.locate import Locator
 from fehomog.plot.panels import Scene, comparison
 from fehomog.plot.render import images
 from fehomog.plot.request import read_request, subject_of

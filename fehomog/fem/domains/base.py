@@ -8,10 +8,10 @@ import numpy as np
 from fehomog.fem.spaces.discretisation import Discretisation
 from fehomog.fem.spaces.mesh import Mesh
 from fehomog.fem.spaces.probes import Located
+from fehomog.geometry.locate import SLACK
 from fehomog.media.base import Meshed, Tiled
 from fehomog.media.features import Survey
 from fehomog.media.medium import Medium
-from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
 from fehomog.support.options import Settings
@@ -26,7 +26,7 @@ class Domain:
     upper: Array
     given = False
     """Whether it is the user's own mesh."""
-    slack = 1e-8
+    slack = SLACK
     """How far, in cell widths, a point of the domain may lie outside its meshes."""
 
     @property
@@ -60,8 +60,7 @@ class Domain:
     def locate(self, key: str, mesh: Mesh, x: Array) -> Located:
         """Find points in a mesh of the domain, and refuse those that are outside it. Collective."""
         located = Located(mesh, x, self.slack)
-        if not (inside := located.found & self.contains(x)).all():
-            raise InputError(f"{key}: the point {checks.point_text(x[~inside][0])} is outside the domain")
+        located.require(key, x, self.contains(x))
         return located
 
     def describe(self) -> Any:

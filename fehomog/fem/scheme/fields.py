@@ -1,18 +1,18 @@
 """The fields that cell problems and Dirichlet problems have in common."""
 
-from collections.abc import Callable
-
 from fehomog.fem.scheme.policy import Policy
-from fehomog.fem.spaces.fields import Function, broken
+from fehomog.fem.spaces.fields import broken
+from fehomog.geometry.piecewise import Piecewise
+from fehomog.results.fields import Maker
 from fehomog.support.checks import Array
 from fehomog.support.parallel import largest
 
 
-def policy_makers(policy: Policy, w: Array, sign: int) -> dict[str, Callable[[], Function]]:
+def policy_makers(policy: Policy, w: Array, sign: int) -> dict[str, Maker]:
     """The fields that cell problems and Dirichlet problems have in common."""
     space = policy.space
 
-    def control() -> Function:
+    def control() -> Piecewise:
         count = int(largest(space.comm, policy.control.shape[1]))  # a rank without cells has not seen any
         values = policy.control.reshape(len(space.weights), count)
         return broken(space, values[:, 0] if count == 1 else values, exact_values=True)

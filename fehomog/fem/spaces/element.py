@@ -76,12 +76,6 @@ def tabulate(basis: basix.finite_element.FiniteElement, points: Array) -> tuple[
     return table[0], np.ascontiguousarray(table[1:].transpose(1, 2, 0))
 
 
-def outside(cell: str, points: Array) -> Array:
-    """How far reference points lie outside the reference cell; negative inside."""
-    far = points.max(axis=1) if cell in TENSOR_CELLS else points.sum(axis=1)
-    return np.maximum(-points.min(axis=1), far - 1)
-
-
 def corners(dim: int) -> Array:
     """The vertices of the unit cube, in Basix's order."""
     return np.array(list(product((0, 1), repeat=dim)))[:, ::-1]

@@ -1,91 +1,73 @@
-"""Results as DOLFINx Functions."""
+"""A solver's vectors and fields as the piecewise polynomials that results hold."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import basix.ufl
-import dolfinx
 import numpy as np
 
 from fehomog.fem.spaces.mesh import Mesh
 from fehomog.fem.spaces.space import Space
+from fehomog.geometry.piecewise import Cells, Piecewise
+from fehomog.results.fields import Fields, Function, Maker
+from fehomog.results.functions import Host
 from fehomog.support.checks import Array
-from fehomog.support.fenics import zero_like
+from fehomog.support.sharing import reuse
 
-type Function = dolfinx.fem.Function
-
-_spaces: WeakKeyDictionary[Mesh, dict[Any, dolfinx.fem.FunctionSpace]] = WeakKeyDictionary()
-_blanks: WeakKeyDictionary[Mesh | Space, dict[Any, Any]] = WeakKeyDictionary()
+_LIVE = 32  # meshes that serial results keep alive. With its spaces each holds some 20 of 2048 communicators.
+_users: WeakKeyDictionary[Mesh, WeakSet[Fields]] = WeakKeyDictionary()
 
 
-class Fields(Mapping[str, Function]):
-    """Functions by name, each made on first use. Under MPI that first use is collective."""
-
-    def __init__(self, makers: Mapping[str, Callable[[], Function]]) -> None:
-        self._makers = makers
-        self._made: dict[str, Function] = {}
-
-    def __getitem__(self, name: str) -> Function:
-        if name not in self._made:
-            self._made[name] = self._makers[name]()
-            self._made[name].name = name
-        return self._made[name]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._makers
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._makers)
-
-    def __len__(self) -> int:
-        return len(self._makers)
-
-    def prepare(self, *names: str) -> None:
-        """Make these now, so that one rank alone may then read them."""
-        for name in names:
-            self[name]
+def fields_on(mesh: Mesh, makers: Mapping[str, Maker]) -> Fields:
+    """A result's fields. If too many meshes are held in this way, the oldest results let theirs go."""
+    fields = lazy_fields(mesh.comm, lambda: mesh, makers)
+    if mesh.comm.size == 1:
+        _users[mesh] = _users.pop(mesh, WeakSet())
+        _users[mesh].add(fields)
+        for users in [users for users in _users.values() if users][:-_LIVE]:
+            while users:
+                users.pop().settle()
+    return fields
 
 
-def _function(owner: Mesh | Space, V: dolfinx.fem.FunctionSpace) -> Function:
-    """A zero Function."""
-    blanks = _blanks.setdefault(owner, {})
-    if (element := V.ufl_element()) not in blanks:
-        blanks[element] = dolfinx.fem.Function(V).x
-    return dolfinx.fem.Function(V, zero_like(blanks[element]))
+def lazy_fields(comm: Any, mesh: Callable[[], Mesh], makers: Mapping[str, Maker]) -> Fields:
+    """Fields on a mesh that need not have been made yet. Their Functions live on that very mesh."""
+
+    def host() -> Host:
+        return reuse(comm, ("host", id(mesh())), lambda: Host(mesh().native, owner=mesh()))
+
+    return Fields(comm, lambda: _cells(mesh()), makers, host)
 
 
-def continuous(space: Space, vector: Array) -> Function:
-    """The scalar Function of a vector."""
-    function = _function(space, space.native)
-    function.owner = space  # kept alive, it is shared with later results
-    function.x.array[:] = space.with_ghosts(vector)[:, 0]
-    return function
+def _cells(mesh: Mesh) -> Cells:
+    topology, corners = mesh.native.topology, len(basix.geometry(basix.CellType[mesh.cell]))
+    local = topology.connectivity(mesh.dim, 0).array[: mesh.count * corners]
+    vertices = topology.index_map(0).local_to_global(local).reshape(mesh.count, corners)
+    return Cells(vertices, piecewise(mesh.geometry, mesh.nodes()), {})
 
 
-def _discontinuous(mesh: Mesh, scalar: Any, values: Array) -> Function:
-    """The Function with `values`, of shape (cells, nodes, …), at the nodes of a discontinuous element."""
-    shape = values.shape[2:]
-    element = basix.ufl.blocked_element(scalar, shape=shape) if shape else scalar
-    known = _spaces.setdefault(mesh, {})
-    if element not in known:
-        known[element] = dolfinx.fem.functionspace(mesh.native, element)
-    function = _function(mesh, known[element])
-    function.x.array.reshape(-1, *shape)[known[element].dofmap.list[: mesh.count]] = values
-    function.x.scatter_forward()
-    return function
+def piecewise(element: Any, values: Array) -> Piecewise:
+    """The field with `values`, of shape (cells, nodes, …), at the nodes of a Basix element."""
+    kind = element.cell_type.name, element.degree, element.lagrange_variant.name, element.discontinuous
+    return Piecewise(*kind, np.array(element.points, dtype=float), np.asarray(values, dtype=float))
 
 
-def by_cells(mesh: Mesh, values: Array) -> Function:
-    """The Function that has one of `values` on each cell."""
-    return _discontinuous(mesh, basix.ufl.element("DG", mesh.cell, 0), values[:, None])
+def continuous(space: Space, vector: Array) -> Piecewise:
+    """The scalar field of a vector. Collective."""
+    return piecewise(space.element.ufl.basix_element, space.with_ghosts(vector)[space.dofmap, 0])
 
 
-def broken(space: Space, field: Array, exact_values: bool = False) -> Function:
-    """A field as a discontinuous Function: its L² projection, or with `exact_values` its nearest values."""
+def by_cells(mesh: Mesh, values: Array) -> Piecewise:
+    """The field that has one of `values` on each cell."""
+    return piecewise(basix.ufl.element("DG", mesh.cell, 0).basix_element, values[:, None])
+
+
+def broken(space: Space, field: Array, exact_values: bool = False) -> Piecewise:
+    """From values at the quadrature points: their L² projection, or with `exact_values` the nearest ones."""
     matrix = space.element.nearest if exact_values else space.element.projection
     values = np.moveaxis(np.tensordot(matrix, space.by_cell(field), axes=(1, 1)), 0, 1)
-    return _discontinuous(space.mesh, space.element.broken, values)
+    return piecewise(space.element.broken.basix_element, values)
 
 
 def nearest_values(function: Function, space: Space) -> Array:

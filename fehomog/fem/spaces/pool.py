@@ -3,10 +3,6 @@
 Each holds several MPI communicators, of which a process can have only about two thousand.
 """
 
-from collections.abc import Callable, Hashable
-from typing import Any
-from weakref import WeakValueDictionary
-
 from mpi4py import MPI
 
 from fehomog.fem.spaces.mesh import Grid, Mesh, data_mesh, grid_mesh, triangulation_mesh
@@ -14,18 +10,7 @@ from fehomog.fem.spaces.space import Space
 from fehomog.geometry.meshdata import MeshData
 from fehomog.geometry.triangulation import Refinement
 from fehomog.support.checks import Array
-from fehomog.support.parallel import total
-
-_alive: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
-
-
-def reuse[T](comm: MPI.Intracomm, key: Hashable, make: Callable[[], T]) -> T:
-    found = _alive.get((comm.size, key))
-    usable = found is not None and comm.Compare(found.comm) in (MPI.IDENT, MPI.CONGRUENT)
-    # Ranks drop their references at different times, and must all do the same.
-    if total(comm, float(not usable)) or found is None:
-        _alive[comm.size, key] = found = make()
-    return found
+from fehomog.support.sharing import reuse
 
 
 def on_grid(comm: MPI.Intracomm, grid: Grid) -> Mesh:

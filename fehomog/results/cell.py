@@ -1,0 +1,157 @@
+"""The result of a cell problem, and what is made of several."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fehomog.results.base import Result
+from fehomog.results.fields import Function
+from fehomog.results.text import Shown, Table, array_with_error, causes, numbers, with_error
+from fehomog.support import checks
+from fehomog.support.checks import Array
+from fehomog.support.confidence import Interval
+from fehomog.support.plain import plain
+
+
+@dataclass(eq=False, kw_only=True)
+class CellResult(Result):
+    """The effective operator at one Q.
+
+    Attributes:
+        value: F̄(Q).
+        error_estimate: Of `value`, absolute; None if there is none.
+        error_parts: What that is the sum of, by cause.
+        gradient: ∂F̄/∂Q. It is Ā, or -Ā for an operator with `sign = -1`.
+        gradient_error: Its estimated error in the Frobenius norm, or None.
+        h_bar: h̄, so that `gradient`:Q + h̄ is a supporting plane of F̄.
+        dual_value: That plane at Q. It comes from the measure, and agrees with `value`.
+        negative_mass: Of the discrete measure. The true one has none.
+        cordes_margin: In 3D, the least 1/2 - |A|²/(tr A)². The scheme is proved stable if it is positive.
+        dofs: Unknowns on the mesh that gave the value.
+        newton_iterations: On that mesh, and `linear_iterations` likewise.
+        history: `{dofs, degree, value}` for each mesh that was tried.
+        phase_fractions: The share of the cell that each phase has, by its number.
+        joint_measure: From the linear programme, the measure on grid × controls; `joint_controls`
+            holds the control of each entry.
+    """
+
+    job = "cell"
+
+    Q: Array
+    value: float
+    error_estimate: float | None
+    error_parts: dict[str, float] | None = None
+    gradient: Array
+    gradient_error: float | None
+    h_bar: float
+    dual_value: float
+    negative_mass: float
+    cordes_margin: float | None
+    method: str
+    dofs: int
+    newton_iterations: int
+    linear_iterations: int
+    history: list[dict[str, Any]]
+    phase_fractions: dict[int | str, float] | None = None
+    joint_measure: Array | None = field(default=None, repr=False)
+    joint_controls: Array | None = field(default=None, repr=False)
+
+    @property
+    def corrector(self) -> Function:
+        """The periodic u, with mean zero."""
+        return self.fields["corrector"]
+
+    @property
+    def measure(self) -> Function:
+        """The density ρ of the invariant measure, with mean one over the cell."""
+        return self.fields["measure"]
+
+    @property
+    def policy(self) -> Function:
+        """The control α(y)."""
+        return self.fields["policy"]
+
+    def lower_bound(self, Q: Any) -> float:
+        """The supporting plane at another `Q`: a lower bound on F̄ there, up to the errors of Ā and h̄."""
+        return float(np.vdot(self.gradient, checks.symmetric("Q", Q, len(self.Q))) + self.h_bar)
+
+    def _tables(self, rows: int) -> list[Table]:
+        table: Table = [
+            ("Q", numbers(self.Q, 12)),
+            ("Effective value", with_error(self.value, self.error_estimate)),
+            *causes(self.error_parts),
+            ("Gradient", array_with_error(self.gradient, self.gradient_error)),
+            ("Dual value", numbers(self.dual_value, 10)),
+            ("Negative mass", numbers(self.negative_mass, 2)),
+        ]
+        return [table + extra_rows(self.extras) + self._work()]
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds(Shown):
+    """Lower bounds on F̄(Q) from two simple policies, each a full result with its own error.
+
+    Attributes:
+        linearization: The operator linearized about Q at every point, then homogenized.
+        constant: The best constant control that was found, which is `control`.
+    """
+
+    linearization: CellResult
+    constant: CellResult
+    control: Array
+
+    def summary(self) -> dict[str, Any]:
+        """The numbers, as the command line's --json gives them."""
+        parts = {"linearization": self.linearization, "constant_control": self.constant}
+        keys = ("value", "error_estimate", "converged")
+        result = {name: {key: part.summary()[key] for key in keys} for name, part in parts.items()}
+        result["constant_control"]["control"] = self.control.tolist()
+        return result
+
+    def _tables(self, rows: int) -> list[Table]:
+        return [extra_rows({"bounds": self.summary()})]
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble(Shown):
+    """The mean of F̄(Q) over random periodic cells. It tends to the random medium's as `tiles` grows.
+
+    Attributes:
+        confidence_interval: At 90%, of the sampling alone.
+        error_estimate: The mean discretisation error of the `values`, or None.
+    """
+
+    Q: Array
+    mean: float
+    confidence_interval: Interval
+    error_estimate: float | None
+    values: Array
+    converged: bool
+
+    def summary(self) -> dict[str, Any]:
+        """The numbers, as the command line's --json gives them."""
+        return plain(self)
+
+    def _tables(self, rows: int) -> list[Table]:
+        return [extra_rows({"ensemble": self.summary()})]
+
+
+def extra_rows(extras: Mapping[str, Any]) -> Table:
+    """For the summaries of bounds and of an ensemble. Users' own extras under these names are left out."""
+    table: Table = []
+    with suppress(KeyError, TypeError, AttributeError):
+        for name, bound in extras["bounds"].items():
+            which = name.replace("_", " ") + ("" if bound["converged"] else ", NOT CONVERGED")
+            table.append(("Lower bound", f"{with_error(bound['value'], bound['error_estimate'])} ({which})"))
+    with suppress(KeyError, TypeError, IndexError):
+        draws = extras["ensemble"]
+        text = (
+            f"{numbers(draws['mean'])} at Q = {numbers(draws['Q'])}, 90% interval"
+            f" {numbers(draws['confidence_interval'])}, {len(draws['values'])} draws, discretisation error"
+            f" {numbers(draws['error_estimate'], 2)}"
+        )
+        table.append(("Ensemble mean", text + ("" if draws["converged"] else ", NOT CONVERGED")))
+    return table
