@@ -1,6 +1,6 @@
 """What a microstructure is: a periodic division of space into numbered phases."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -22,6 +22,8 @@ class Microstructure:
     """Phase numbers by name."""
     given: bool = False
     """Whether it is a user's own grid, which is solved as it stands unless a tolerance is set."""
+    warnings: Sequence[str] = ()
+    """What the user should know about how the cell's file was read."""
 
     def phases(self, dim: int) -> tuple[int, ...]:
         """The phase numbers, ascending."""
@@ -29,6 +31,10 @@ class Microstructure:
 
     def phase_at(self, y: Array) -> Array:
         """The phase at each of the points `y`, of shape (N, d), anywhere in space."""
+        raise NotImplementedError
+
+    def fractions(self, dim: int) -> Array:
+        """The share of the cell that each of `phases` fills."""
         raise NotImplementedError
 
     def describe(self) -> dict[str, Any]:
@@ -75,6 +81,10 @@ class Tiled(Microstructure):
         tiles = self.tiles(y.shape[1])
         index = np.floor(y * (tiles.shape / np.diag(self.lattice(y.shape[1])))).astype(np.intp)
         return tiles[tuple((index % tiles.shape).T)]
+
+    def fractions(self, dim: int) -> Array:
+        tiles, phases = self.tiles(dim).ravel(), self.phases(dim)
+        return np.bincount(np.searchsorted(phases, tiles), minlength=len(phases)) / len(tiles)
 
 
 class Meshed(Microstructure):

@@ -80,6 +80,10 @@ class Inclusion(Meshed):
     def phase_at(self, y: Array) -> Array:
         return (np.linalg.norm(y % 1 - 0.5, axis=1) < self.radius).astype(np.int64)
 
+    def fractions(self, dim: int) -> Array:
+        inside = (2, np.pi, 4 * np.pi / 3)[dim - 1] * self.radius**dim
+        return np.array([1 - inside, inside])
+
     def describe(self) -> dict[str, Any]:
         return {"pattern": "inclusion", "radius": self.radius}
 
