@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -106,3 +108,14 @@ def test_variables_follow_the_dimension_and_the_letter():
     assert not Expression("f", "x2", 2, "x").constant
     with pytest.raises(InputError, match="unknown name 'y3'"):
         Expression("a", "y3", 2)
+
+
+def test_slow_variables_are_given_per_point_or_fixed():
+    graded = pickle.loads(pickle.dumps(Expression("a", "where(x1 < 0.5, 2, y1) + x2", 2, slow=True)))
+    y, x = POINTS[:2], POINTS[1:]
+    assert graded.slow and not graded.constant
+    np.testing.assert_array_equal(graded(y, x), np.where(x[0] < 0.5, 2, y1) + x[1])
+    np.testing.assert_array_equal(graded.at([0.75, 3])(y), y1 + 3)
+    assert graded.at([0.25, 3]).constant
+    with pytest.raises(InputError, match="slow variable"):
+        graded(y)
