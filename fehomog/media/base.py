@@ -11,6 +11,8 @@ from fehomog.support.checks import Array
 
 if TYPE_CHECKING:
     from fehomog.geometry.meshdata import MeshData
+    from fehomog.media.features import Survey
+    from fehomog.media.switches import Formulas
 
 
 class Microstructure:
@@ -97,4 +99,16 @@ class Meshed(Microstructure):
         run from 0 without gaps, and periodic images share one. The mesh is fine enough for them
         to tell all its edges and faces apart. Every rank gets the same arrays.
         """
+        raise NotImplementedError
+
+
+class Shaped(Meshed):
+    """A box at the origin, whose phases are bounded by surfaces that meshes are fitted to."""
+
+    def phase_node(self, formulas: "Formulas", y: Sequence[int]) -> int:
+        """The phase as a node of the `formulas`, at the point of the cell whose coordinates are the nodes `y`."""
+        raise NotImplementedError
+
+    def survey(self, dim: int) -> "Survey":
+        """The planes and the small features of the phases."""
         raise NotImplementedError

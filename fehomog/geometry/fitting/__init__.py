@@ -1,0 +1,1 @@
+"""Meshes of curved simplices whose facets follow the zero sets of given functions."""

@@ -1,0 +1,139 @@
+"""Fitting a mesh to switches: resolve their surfaces, then cut along one after the other where it matters."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fehomog.geometry.fitting.cutting import cut
+from fehomog.geometry.fitting.regions import Regions, branches
+from fehomog.geometry.fitting.snapping import snapped
+from fehomog.geometry.triangulation import Refinement, Triangulation
+from fehomog.support.checks import Array
+
+MAX_CELLS = 400_000  # a coarsest mesh that is larger leaves no room to refine
+_CURVED = 0.15  # a level's departure from a plane, over its range in a cell: a circle gets about 12 edges
+_SMALLEST = 1e-7  # of the mesh's width: where a surface is singular, the search for its shape ends
+_RETRIES = {1: 0, 2: 8, 3: 2}  # refinements of cells that cannot be bent
+_INSIDE = np.sqrt([2.0, 3.0, 5.0, 41.0])  # weights of sample points that no round period hides from
+
+
+def fitted(mesh: Triangulation, regions: Regions) -> Triangulation | None:
+    """The mesh, whose phases are bases, refined and cut so that they are regions. None if it takes too many cells."""
+    mesh = replace(mesh.second_order(), phases=regions.numbers(mesh.phases))
+    for turn in range(2 * regions.count + 8 if regions.count else 0):
+        # Cells that were cut are less regular, and have passed the test before.
+        if (found := _resolved(mesh, regions, _CURVED * (3 if turn else 1))) is None:
+            return None
+        mesh, switch = found
+        if (switch < 0).all():
+            break
+        mesh = _cut_and_bent(mesh, regions, _apart(mesh, switch))
+    return _labelled(mesh, regions)
+
+
+def narrowed(mesh: Triangulation, boxes: Array, matrix: Array, shift: Array) -> Triangulation | None:
+    """The mesh, refined where it meets a box or a periodic image of it, until it is no wider than asked.
+
+    Each box is its low corner, its high corner and the widths, in the coordinates x @ `matrix` + `shift`.
+    """
+    cells = np.arange(len(mesh))
+    while len(mesh) <= MAX_CELLS:
+        t = mesh.nodes[cells] @ matrix + shift
+        low, high, wide = t.min(axis=1), t.max(axis=1), np.zeros(len(cells), dtype=bool)
+        for start, end, width in boxes:
+            meets = (np.ceil(low - end) <= np.floor(high - start)).all(axis=1)
+            wide |= meets & ((high - low > 1.001 * width) & (width < 1)).any(axis=1)
+        if not wide.any():
+            return mesh
+        finer = Refinement.of(mesh).bisected(cells[wide])
+        mesh, cells = finer.mesh, np.flatnonzero(np.bincount(finer.parents)[finer.parents] > 1)
+    return None
+
+
+def _samples(mesh: Triangulation) -> tuple[Array, Array]:
+    """The weights of a cell's nodes, and of its vertices alone, at its nodes, some inner points and its centre."""
+    inner = np.array([np.roll(_INSIDE[-mesh.dim - 1 :], k) for k in range(mesh.dim + 1)])
+    X = np.vstack([mesh.shape.nodes, inner[:, 1:] / inner[0].sum(), mesh.shape.centre])
+    return mesh.shape.values(X).round(15), np.column_stack([1 - X.sum(axis=1), X])
+
+
+def _examined(levels: Array, linear: Array, regions: Regions) -> tuple[Array, Array, Array]:
+    """For each cell and switch: whether its surface may meet the cell, the level's range, and its bend."""
+    switches, corners = regions.switches, levels[:, : linear.shape[1]]
+    low, high = levels.min(axis=1), levels.max(axis=1)
+    bend = np.abs(levels - linear @ corners).max(axis=1)
+    # Between the samples, even a cone passes them by less than this.
+    margin = np.where(switches.opaque, 0, 1.5 * bend + 1e-8 * (high - low))
+    near = branches(low - margin, switches.stepped) != branches(high + margin, switches.stepped)
+    return near & (high > low), np.ptp(corners, axis=1), bend
+
+
+def _branches(x: Array, frozen: Array, linear: Array, regions: Regions) -> tuple[Array, Array, Array]:
+    """For cells with the samples `x`: the branches at the centre, those that matter, and those in doubt."""
+    levels = regions.switches.levels(x, frozen)
+    doubtful = _examined(levels, linear, regions)[0] & np.isnan(frozen)
+    central = np.where(np.isnan(frozen), branches(levels[:, -1], regions.switches.stepped), frozen)
+    return central, regions.switches.needed(np.where(doubtful, np.nan, central)), doubtful
+
+
+def _open(mesh: Triangulation, regions: Regions, cells: Array, curved: float) -> tuple[Array, Array]:
+    """The first switch that matters in each cell and may cross it, or -1; and whether the cell is too coarse."""
+    switches, (weights, linear) = regions.switches, _samples(mesh)
+    first, coarse = np.full(len(cells), -1), np.zeros(len(cells), dtype=bool)
+    for part in regions.chunks(len(cells), len(weights)):
+        x = weights @ mesh.nodes[cells[part]]
+        central, needed, doubtful = _branches(x, regions.branches[mesh.phases[cells[part]]], linear, regions)
+        some = np.flatnonzero((needed & doubtful).any(axis=1))
+        pending, levels = (needed & doubtful)[some], switches.levels(x[some], central[some])
+        near, span, bend = _examined(levels, linear, regions)
+        hidden = (span == 0) & (levels[:, mesh.nodes.shape[1] :] != levels[:, :1]).any(axis=1)
+        rough = np.where(switches.opaque, hidden, bend > curved * span) | switches.stepped & (span > 1 + 1e-9)
+        first[part][some], coarse[part][some] = pending.argmax(axis=1), (pending & near & rough).any(axis=1)
+    return first, coarse
+
+
+def _resolved(mesh: Triangulation, regions: Regions, curved: float) -> tuple[Triangulation, Array] | None:
+    """The mesh, refined until each surface is nearly flat in each cell, and each cell's first open switch."""
+    switch, cells, start = np.full(len(mesh), -1), np.arange(len(mesh)), mesh
+    smallest = _SMALLEST * np.ptp(mesh.nodes, axis=(0, 1)).max()
+    while len(mesh) <= MAX_CELLS:
+        switch[cells], coarse = _open(mesh, regions, cells, curved)
+        marked = cells[coarse & (mesh.lengths[cells].max(axis=1) > smallest)]
+        if not len(marked):
+            return mesh if mesh is start else snapped(mesh, regions)[0], switch
+        finer = Refinement.of(mesh).bisected(marked)
+        mesh, switch = finer.mesh, switch[finer.parents]
+        cells = np.flatnonzero(np.bincount(finer.parents)[finer.parents] > 1)
+    return None
+
+
+def _apart(mesh: Triangulation, switch: Array) -> Array:
+    """Without the switches whose cells touch those of an earlier one. The others can be cut at once."""
+    cells = np.flatnonzero(switch >= 0)
+    earliest = np.full(mesh.vertices.max() + 1, switch.max())
+    np.minimum.at(earliest, mesh.vertices[cells], switch[cells, None])
+    waiting = switch[cells][earliest[mesh.vertices[cells]].min(axis=1) < switch[cells]]
+    return np.where(np.isin(switch, waiting), -1, switch)
+
+
+def _cut_and_bent(mesh: Triangulation, regions: Regions, switch: Array) -> Triangulation:
+    """Where the cut cells cannot follow the surface, start again from smaller ones."""
+    for left in range(_RETRIES[mesh.dim], -1, -1):
+        result, parents = cut(mesh, regions, switch)
+        result, poor = snapped(result, regions)
+        marked = np.unique(parents[poor & (switch[parents] >= 0)])
+        if not (left and len(marked)):
+            break
+        finer = Refinement.of(mesh).bisected(marked)
+        mesh, switch = snapped(finer.mesh, regions)[0], switch[finer.parents]
+    return result
+
+
+def _labelled(mesh: Triangulation, regions: Regions) -> Triangulation:
+    """With every switch that matters frozen in each cell."""
+    (weights, linear), phases = _samples(mesh), mesh.phases.copy()
+    for part in regions.chunks(len(mesh), len(weights)):
+        frozen = regions.branches[phases[part]]
+        central, needed, _ = _branches(weights @ mesh.nodes[part], frozen, linear, regions)
+        phases[part] = regions.numbers(regions.bases[phases[part]], np.where(needed, central, frozen))
+    return replace(mesh, phases=phases)

@@ -1,0 +1,219 @@
+"""The switches of formulas and functions: the smooth levels whose signs or floors decide all jumps and kinks.
+
+Formulas are rewritten so that only `sign` and `floor` are not smooth. Of a function only the values are
+known, so each gap in them gives a switch that just tells the side.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fehomog.media.formulas.tree import OPERATIONS, Builder, Node, Tree
+from fehomog.support.checks import Array
+
+ROUGH = frozenset({"less", "less_equal", "sign", "floor", "mod", "arctan2", "abs", "minimum", "maximum"})
+_HUGE = 1e100  # in place of an infinite level
+_DECIDING = {"and": 0, "multiply": 0, "or": 1}  # the operand that makes the other irrelevant
+
+
+class Formulas(Builder):
+    """Collects the formulas of a problem in one tree. A node is `discrete` if it is constant between switches."""
+
+    def __init__(self, dim: int) -> None:
+        super().__init__()
+        self.functions: list[Callable[[Array], Array]] = []
+        self.discrete: list[bool] = []
+        self.opaque: set[int] = set()
+        self.x = [self.leaf("coordinate", i) for i in range(dim)]
+
+    def _add(self, node: Node) -> int:
+        index = super()._add(node)
+        if index == len(self.discrete):
+            constant = node.op not in ("coordinate", "call") and all(self.discrete[i] for i in node.args)
+            self.discrete.append(constant or node.op in ("sign", "floor"))
+        return index
+
+    def combination(self, weights: Array, terms: Sequence[int], constant: float = 0.0) -> int:
+        """The sum of the weighted `terms` and the `constant`."""
+        total = self.number(constant)
+        for weight, term in zip(weights, terms, strict=True):
+            if weight:
+                total = self.apply("add", total, self.apply("multiply", self.number(weight), term))
+        return total
+
+    def call(self, function: Callable[[Array], Array], y: Sequence[int]) -> int:
+        """A smooth function of points of shape (N, dim)."""
+        self.functions.append(function)
+        return self._add(Node("call", tuple(y), len(self.functions) - 1))
+
+    def side(self, test: int) -> int:
+        """A condition that is the node `test`, which is 0 or 1 and of which nothing else is known."""
+        self.opaque.add(level := self.combination(np.array([2.0]), [test], -1.0))
+        return self.apply("less", self.number(0), self.apply("sign", level))
+
+    def labels(self, function: Callable[[Array], Array], y: Sequence[int], count: int) -> int:
+        """A function whose values are whole numbers below `count`: one switch for each binary digit."""
+        value, powers = self.call(function, y), 2.0 ** np.arange((count - 1).bit_length())
+        places = (self.apply("mod", value, self.number(2 * power)) for power in powers)
+        digits = [
+            self.side(self.apply("less_equal", self.number(p), rest))
+            for p, rest in zip(powers, places, strict=True)
+        ]
+        return self.combination(powers, digits)
+
+    def formula(self, tree: Tree, y: Sequence[int], slow: Sequence[int] = ()) -> int:
+        """The `tree` with the nodes `y` for its coordinates."""
+
+        def visit(index: int, node: Node, *args: int) -> int:
+            if node.op == "number":
+                return self.number(node.value)
+            return (
+                self.rewrite(node.op, *args) if args else (slow if node.op == "slow" else y)[int(node.value)]
+            )
+
+        return tree.walk(visit)
+
+    def rewrite(self, op: str, *args: int) -> int:
+        """`apply`, with jumps and kinks in terms of `sign` and `floor`."""
+        new, zero = self.apply, self.number(0)
+        if all(self.discrete[i] for i in args):
+            return new(op, *args)
+        match op, *args:
+            case "sign", a:
+                return self._sign(a)
+            case "abs", a:
+                return new("multiply", self._sign(a), a)
+            case "less" | "less_equal", a, b:
+                return new(op, zero, self._order(a, b))
+            case "minimum", a, b:
+                return new("where", self.rewrite("less", a, b), a, b)
+            case "maximum", a, b:
+                return new("where", self.rewrite("less", a, b), b, a)
+            case "mod", a, b:
+                return new("subtract", a, new("multiply", b, new("floor", new("divide", a, b))))
+            case "arctan2", a, b:  # each half plane's angle goes on smoothly past the cut
+                half = self.combination(np.array([2.0]), [self.rewrite("less_equal", zero, a)], -1.0)
+                turned = new(op, new("negative", new("multiply", half, b)), new("multiply", half, a))
+                return self.combination(np.array([np.pi / 2, 1]), [half, turned])
+        return new(op, *args)
+
+    def _order(self, a: int, b: int) -> int:
+        """The sign of b - a, which shares its switch with that of a - b."""
+        if a > b:
+            return self.apply("negative", self._order(b, a))
+        if self.nodes[a] == Node("number") or self.nodes[b] == Node("number"):
+            return self._sign(b) if self.nodes[a] == Node("number") else self.apply("negative", self._sign(a))
+        return self.apply("sign", self.apply("subtract", b, a))
+
+    def _sign(self, index: int) -> int:
+        """By factors, since a product's zero set crosses itself."""
+        op, args, _ = self.nodes[index]
+        if op in ("multiply", "divide"):
+            return self.apply("multiply", *map(self._sign, args))
+        if op == "negative":
+            return self.apply(op, self._sign(args[0]))
+        if op == "power" and (exponent := self.nodes[args[1]]).op == "number" and exponent.value % 1 == 0:
+            return self.apply(op, self._sign(args[0]), self.number(abs(exponent.value)))
+        return self.apply("sign", index)
+
+
+class TreeSwitches:
+    """The switches on which the `roots` of some formulas depend, inner ones first."""
+
+    def __init__(self, formulas: Formulas, roots: Sequence[int]) -> None:
+        self._formulas, self._nodes, self._roots = formulas, formulas.nodes, roots
+        self._order = self._below(roots)
+        inner = (i for i in self._order if self._nodes[i].op in ("sign", "floor"))
+        self._places = {
+            i: k for k, i in enumerate(i for i in inner if not formulas.discrete[self._nodes[i].args[0]])
+        }
+        self._levels = [self._nodes[i].args[0] for i in self._places]
+        self.stepped = np.array([self._nodes[i].op == "floor" for i in self._places], dtype=bool)
+        self.opaque = np.array([level in formulas.opaque for level in self._levels], dtype=bool)
+        self._plans: dict[tuple[int, ...], list[int]] = {}
+
+    def _below(self, roots: Sequence[int]) -> list[int]:
+        found = set(roots)
+        for index in range(max(roots, default=-1), -1, -1):
+            if index in found:
+                found.update(self._nodes[index].args)
+        return sorted(found)
+
+    def _value(self, switch: int, branch: Array) -> Array:
+        return branch if self.stepped[switch] else 2 * branch + 1
+
+    def _evaluate(self, wanted: Sequence[int], x: Array, frozen: Array) -> Array:
+        if (key := tuple(wanted)) not in self._plans:
+            self._plans[key] = self._below(wanted)
+        values: dict[int, Any] = {}
+        with np.errstate(all="ignore"):
+            for index in self._plans[key]:
+                op, args, leaf = self._nodes[index]
+                if op == "call":
+                    y = np.stack([np.broadcast_to(values[i], x.shape[:2]).ravel() for i in args], axis=1)
+                    value = (self._formulas.functions[int(leaf)](y) if len(y) else y).reshape(x.shape[:2])
+                elif args:
+                    value = OPERATIONS[op](*(values[i] for i in args))
+                else:
+                    value = leaf if op == "number" else x[..., int(leaf)]
+                if (k := self._places.get(index)) is not None:
+                    value = np.where(np.isnan(frozen[:, k, None]), value, self._value(k, frozen[:, k, None]))
+                values[index] = value
+        levels = np.stack([np.broadcast_to(values[i], x.shape[:2]) for i in wanted] or [x[..., 0]])[
+            : len(wanted)
+        ]
+        if not np.isfinite(levels).all():
+            if not np.isnan(frozen).all():  # as for sqrt(abs(u)), where a branch does not go on past its side
+                levels = np.where(np.isnan(levels), self._evaluate(wanted, x, frozen * np.nan), levels)
+            levels = np.nan_to_num(levels, posinf=_HUGE, neginf=-_HUGE)
+        return levels
+
+    def levels(self, x: Array, frozen: Array) -> Array:
+        return np.moveaxis(self._evaluate(self._levels, x, frozen), 0, 2)
+
+    def level(self, switch: int, x: Array, frozen: Array) -> Array:
+        return self._evaluate([self._levels[switch]], x, frozen)[0]
+
+    @cached_property
+    def _logic(self) -> list[int]:
+        return [i for i in self._order if self._formulas.discrete[i]]
+
+    def needed(self, known: Array) -> Array:
+        """By three-valued logic. Where either of two conditions decides, the first is taken."""
+        values: dict[int, Any] = dict.fromkeys(self._order, np.float64(np.nan))
+        with np.errstate(all="ignore"):
+            for index in self._logic:
+                op, args, leaf = self._nodes[index]
+                if index in self._places:
+                    values[index] = self._value(self._places[index], known[:, self._places[index]])
+                    continue
+                given = [values[i] for i in args]
+                value = (
+                    np.where(np.isnan(sum(given)), np.nan, OPERATIONS[op](*given))
+                    if args
+                    else np.float64(leaf)
+                )
+                if op in _DECIDING:
+                    value = np.where(
+                        (given[0] == _DECIDING[op]) | (given[1] == _DECIDING[op]), _DECIDING[op], value
+                    )
+                elif op == "where":
+                    value = np.where(np.isnan(given[0]), np.nan, np.where(*given))
+                values[index] = value
+        need: dict[int, Any] = dict.fromkeys(self._order, False) | dict.fromkeys(self._roots, True)
+        for index in reversed(self._order):
+            op, args, _ = self._nodes[index]
+            masks: list[Any] = [np.isnan(values[index]) if index in self._places else True] * len(args)
+            if op in _DECIDING:
+                first, second = (values[i] == _DECIDING[op] for i in args)
+                masks = [first | ~second, ~first]
+            elif op == "where":
+                masks[1:] = values[args[0]] != 0, values[args[0]] != 1
+            for i, mask in zip(args, masks, strict=True):
+                need[i] = need[i] | (need[index] & mask)
+        result = np.zeros(known.shape, dtype=bool)
+        for index, k in self._places.items():
+            result[:, k] = need[index]
+        return result
