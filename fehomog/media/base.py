@@ -12,7 +12,7 @@ from fehomog.support.checks import Array
 if TYPE_CHECKING:
     from fehomog.geometry.meshdata import MeshData
     from fehomog.media.features import Survey
-    from fehomog.media.switches import Formulas
+    from fehomog.media.shapes.sources import Source
 
 
 class Microstructure:
@@ -105,10 +105,10 @@ class Meshed(Microstructure):
 class Shaped(Meshed):
     """A box at the origin, whose phases are bounded by surfaces that meshes are fitted to."""
 
-    def phase_node(self, formulas: "Formulas", y: Sequence[int]) -> int:
-        """The phase as a node of the `formulas`, at the point of the cell whose coordinates are the nodes `y`."""
+    def phase_node(self, source: "Source") -> int:
+        """The phase as a node of the source's formulas."""
         raise NotImplementedError
 
-    def survey(self, dim: int) -> "Survey":
-        """The planes and the small features of the phases."""
-        raise NotImplementedError
+    def surveys(self, dim: int) -> Sequence["Survey"]:
+        """What a search found of the phases' planes and small features, if they need one."""
+        return ()

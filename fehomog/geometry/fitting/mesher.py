@@ -6,7 +6,7 @@ import numpy as np
 
 from fehomog.geometry.fitting.cutting import cut
 from fehomog.geometry.fitting.regions import Regions, branches
-from fehomog.geometry.fitting.snapping import snapped
+from fehomog.geometry.fitting.snapping import slivers, snapped
 from fehomog.geometry.triangulation import Refinement, Triangulation
 from fehomog.support.checks import Array
 
@@ -14,11 +14,12 @@ MAX_CELLS = 400_000  # a coarsest mesh that is larger leaves no room to refine
 _CURVED = 0.15  # a level's departure from a plane, over its range in a cell: a circle gets about 12 edges
 _SMALLEST = 1e-7  # of the mesh's width: where a surface is singular, the search for its shape ends
 _RETRIES = {1: 0, 2: 8, 3: 2}  # refinements of cells that cannot be bent
+_ASTRAY = 1e-3  # of a cell's length to the power dim: a smooth surface leaves less in the wrong region
 _INSIDE = np.sqrt([2.0, 3.0, 5.0, 41.0])  # weights of sample points that no round period hides from
 
 
 def fitted(mesh: Triangulation, regions: Regions) -> Triangulation | None:
-    """The mesh, whose phases are bases, refined and cut so that they are regions. None if it takes too many cells."""
+    """The mesh, whose phases are bases, refined and cut into regions. None if that takes too many cells."""
     mesh = replace(mesh.second_order(), phases=regions.numbers(mesh.phases))
     for turn in range(2 * regions.count + 8 if regions.count else 0):
         # Cells that were cut are less regular, and have passed the test before.
@@ -51,7 +52,7 @@ def narrowed(mesh: Triangulation, boxes: Array, matrix: Array, shift: Array) -> 
 
 
 def _samples(mesh: Triangulation) -> tuple[Array, Array]:
-    """The weights of a cell's nodes, and of its vertices alone, at its nodes, some inner points and its centre."""
+    """The weights of a cell's nodes, and of its vertices alone, at nodes, inner points and the centre."""
     inner = np.array([np.roll(_INSIDE[-mesh.dim - 1 :], k) for k in range(mesh.dim + 1)])
     X = np.vstack([mesh.shape.nodes, inner[:, 1:] / inner[0].sum(), mesh.shape.centre])
     return mesh.shape.values(X).round(15), np.column_stack([1 - X.sum(axis=1), X])
@@ -77,7 +78,7 @@ def _branches(x: Array, frozen: Array, linear: Array, regions: Regions) -> tuple
 
 
 def _open(mesh: Triangulation, regions: Regions, cells: Array, curved: float) -> tuple[Array, Array]:
-    """The first switch that matters in each cell and may cross it, or -1; and whether the cell is too coarse."""
+    """The first switch that matters in each cell and may cross it, or -1; and whether the cell is coarse."""
     switches, (weights, linear) = regions.switches, _samples(mesh)
     first, coarse = np.full(len(cells), -1), np.zeros(len(cells), dtype=bool)
     for part in regions.chunks(len(cells), len(weights)):
@@ -118,13 +119,19 @@ def _apart(mesh: Triangulation, switch: Array) -> Array:
 
 def _cut_and_bent(mesh: Triangulation, regions: Regions, switch: Array) -> Triangulation:
     """Where the cut cells cannot follow the surface, start again from smaller ones."""
+    blind = regions.switches.opaque[switch[switch >= 0]].any()
     for left in range(_RETRIES[mesh.dim], -1, -1):
         result, parents = cut(mesh, regions, switch)
         result, poor = snapped(result, regions)
+        if blind and left:  # nothing else shows a corner
+            cells, _, volumes, _ = slivers(result, regions)
+            poor |= (
+                np.bincount(cells, volumes, len(result)) > _ASTRAY * result.lengths.max(axis=1) ** mesh.dim
+            )
         marked = np.unique(parents[poor & (switch[parents] >= 0)])
         if not (left and len(marked)):
             break
-        finer = Refinement.of(mesh).bisected(marked)
+        finer = Refinement.of(mesh).bisected(marked, blind and mesh.dim == 2)
         mesh, switch = snapped(finer.mesh, regions)[0], switch[finer.parents]
     return result
 

@@ -4,7 +4,7 @@ Formulas are rewritten so that only `sign` and `floor` are not smooth. Of a func
 known, so each gap in them gives a switch that just tells the side.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +19,7 @@ _DECIDING = {"and": 0, "multiply": 0, "or": 1}  # the operand that makes the oth
 
 
 class Formulas(Builder):
-    """Collects the formulas of a problem in one tree. A node is `discrete` if it is constant between switches."""
+    """A problem's formulas in one tree. A node is `discrete` if it is constant between switches."""
 
     def __init__(self, dim: int) -> None:
         super().__init__()
@@ -35,7 +35,7 @@ class Formulas(Builder):
             self.discrete.append(constant or node.op in ("sign", "floor"))
         return index
 
-    def combination(self, weights: Array, terms: Sequence[int], constant: float = 0.0) -> int:
+    def combination(self, weights: Iterable[float], terms: Sequence[int], constant: float = 0.0) -> int:
         """The sum of the weighted `terms` and the `constant`."""
         total = self.number(constant)
         for weight, term in zip(weights, terms, strict=True):
@@ -50,7 +50,7 @@ class Formulas(Builder):
 
     def side(self, test: int) -> int:
         """A condition that is the node `test`, which is 0 or 1 and of which nothing else is known."""
-        self.opaque.add(level := self.combination(np.array([2.0]), [test], -1.0))
+        self.opaque.add(level := self.combination([2], [test], -1.0))
         return self.apply("less", self.number(0), self.apply("sign", level))
 
     def labels(self, function: Callable[[Array], Array], y: Sequence[int], count: int) -> int:
@@ -63,14 +63,16 @@ class Formulas(Builder):
         ]
         return self.combination(powers, digits)
 
-    def formula(self, tree: Tree, y: Sequence[int], slow: Sequence[int] = ()) -> int:
+    def formula(self, tree: Tree, y: Sequence[int]) -> int:
         """The `tree` with the nodes `y` for its coordinates."""
 
         def visit(index: int, node: Node, *args: int) -> int:
             if node.op == "number":
                 return self.number(node.value)
             return (
-                self.rewrite(node.op, *args) if args else (slow if node.op == "slow" else y)[int(node.value)]
+                self.rewrite(node.op, *args)
+                if args
+                else (self.x if node.op == "slow" else y)[int(node.value)]
             )
 
         return tree.walk(visit)
@@ -80,23 +82,24 @@ class Formulas(Builder):
         new, zero = self.apply, self.number(0)
         if all(self.discrete[i] for i in args):
             return new(op, *args)
-        match op, *args:
-            case "sign", a:
+        a, b = args[0], args[-1]
+        match op:
+            case "sign":
                 return self._sign(a)
-            case "abs", a:
+            case "abs":
                 return new("multiply", self._sign(a), a)
-            case "less" | "less_equal", a, b:
+            case "less" | "less_equal":
                 return new(op, zero, self._order(a, b))
-            case "minimum", a, b:
+            case "minimum":
                 return new("where", self.rewrite("less", a, b), a, b)
-            case "maximum", a, b:
+            case "maximum":
                 return new("where", self.rewrite("less", a, b), b, a)
-            case "mod", a, b:
+            case "mod":
                 return new("subtract", a, new("multiply", b, new("floor", new("divide", a, b))))
-            case "arctan2", a, b:  # each half plane's angle goes on smoothly past the cut
-                half = self.combination(np.array([2.0]), [self.rewrite("less_equal", zero, a)], -1.0)
+            case "arctan2":  # each half plane's angle goes on smoothly past the cut
+                half = self.combination([2], [self.rewrite("less_equal", zero, a)], -1.0)
                 turned = new(op, new("negative", new("multiply", half, b)), new("multiply", half, a))
-                return self.combination(np.array([np.pi / 2, 1]), [half, turned])
+                return self.combination([np.pi / 2, 1], [half, turned])
         return new(op, *args)
 
     def _order(self, a: int, b: int) -> int:
@@ -148,6 +151,7 @@ class TreeSwitches:
         if (key := tuple(wanted)) not in self._plans:
             self._plans[key] = self._below(wanted)
         values: dict[int, Any] = {}
+        value: Any
         with np.errstate(all="ignore"):
             for index in self._plans[key]:
                 op, args, leaf = self._nodes[index]

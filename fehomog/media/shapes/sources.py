@@ -8,13 +8,22 @@ import numpy as np
 
 from fehomog.media.base import Shaped
 from fehomog.media.coefficient import Field
+from fehomog.media.expression import Expression
+from fehomog.media.formulas.tree import Tree
 from fehomog.media.medium import Medium
-from fehomog.media.switches import ROUGH, Formulas
+from fehomog.media.shapes.switches import ROUGH, Formulas
+from fehomog.media.shapes.traced import traced
 from fehomog.support.checks import Array
 
+_SAMPLES = 2**14  # ten times as many as the coarsest mesh for a function has cells
 _MAX_GAPS = 63  # in a function's values; six switches tell so many apart
 
 type Function = Callable[[Array], Array]
+
+
+def scattered(dim: int) -> Array:
+    """The points all over the unit cube at which functions are tried."""
+    return np.arange(1, _SAMPLES)[:, None] * np.sqrt([2, 3, 7][:dim]) % 1
 
 
 @dataclass(frozen=True)
@@ -29,17 +38,32 @@ class Source:
     samples: Array
     admit: Function
 
+    def _trees(self, field: Field) -> tuple[list[Tree], bool]:
+        """The formulas in a field, and whether they are all of it."""
+        found = [
+            ([part.tree], True) if isinstance(part, Expression) else traced(part, self.samples)
+            for part in field.sources
+        ]
+        return [tree for trees, _ in found for tree in trees], all(whole for _, whole in found)
+
     def field(self, field: Field) -> list[int]:
         """The nodes of a field's entries. A coordinate stands for whatever is smooth."""
-        formulas, roots = self.formulas, []
-        for leaf in (leaf for leaf in field.leaves if not leaf.constant):
-            if leaf.expression is None:
-                roots += self.function(leaf)
-            elif any(node.op in ROUGH for node in leaf.expression.tree.nodes):
-                roots.append(formulas.formula(leaf.expression.tree, self.y, formulas.x))
-            else:
-                roots.append(formulas.x[0])
-        return roots
+        formulas, (trees, whole) = self.formulas, self._trees(field)
+        rough = [tree for tree in trees if any(node.op in ROUGH for node in tree.nodes)]
+        roots = [formulas.formula(tree, self.y) for tree in rough] + formulas.x[: len(rough) < len(trees)]
+        return roots if whole else roots + self.function(field)
+
+    def whole_number(self, field: Field) -> int:
+        """The node of a scalar field that takes a few values."""
+        formulas, (trees, whole) = self.formulas, self._trees(field)
+        if whole and trees:
+            return formulas.formula(trees[0], self.y)
+        values = np.unique(field(self.samples))
+        index = formulas.labels(
+            lambda y: np.searchsorted(values[:-1], field(self.admit(y))), self.y, len(values)
+        )
+        steps = [formulas.apply("less", formulas.number(k), index) for k in range(len(values) - 1)]
+        return formulas.combination(np.diff(values), steps, values[0])
 
     def function(self, function: Function) -> list[int]:
         """The nodes of a function's jumps, as far as they leave gaps in the values of its entries."""
@@ -60,14 +84,14 @@ class Source:
         return roots
 
     def medium(self, medium: Medium) -> tuple[list[int], bool]:
-        """The nodes of the coefficients and of a shape's phase, and whether they are constant between switches."""
+        """The nodes of the coefficients and of a shape's phase, and whether all are discrete."""
         cell, dim, formulas, new = medium.cell, medium.dim, self.formulas, self.formulas.apply
-        shape = [cell.phase_node(formulas, self.y)] if isinstance(cell, Shaped) else []
+        shape = [cell.phase_node(self)] if isinstance(cell, Shaped) else []
         roots = shape.copy()
         for coefficient in medium.coefficients.values():
-            for phase, field in zip(cell.phases(dim), coefficient.fields, strict=False):
+            for phase, field in coefficient.fields.items():
                 nodes = self.field(field)
-                if shape and len(coefficient.fields) > 1:
+                if shape and phase is not None:
                     off = new("abs", new("subtract", shape[0], formulas.number(phase)))
                     nodes = [new("multiply", new("less", off, formulas.number(0.5)), node) for node in nodes]
                 roots += nodes

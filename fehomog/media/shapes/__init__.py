@@ -1,0 +1,1 @@
+"""Interfaces given by formulas, functions or smooth images, as switches that meshes are fitted to."""
