@@ -16,7 +16,7 @@ from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
 
-_VARIABLE = re.compile(r"\bx([123])\b")
+_VARIABLE = re.compile(r"(?<![a-z0-9_.])x([123])(?![a-z0-9_])", re.IGNORECASE)  # not \b: x1² is a power
 
 
 def takes_x(function: Callable[..., Any]) -> bool:
@@ -56,7 +56,9 @@ def at_slow(F: Operator, x: Array | None) -> Operator:
     if not (names := slow_coefficients(F)):
         return F
     if x is None:
-        raise InputError(f"x: needed, since {names[0]} depends on the slow variables; those of the cell are y1, y2, y3")
+        raise InputError(
+            f"x: needed, since {names[0]} depends on the slow variables; those of the cell are y1, y2, y3"
+        )
     numbers = {str(i): f"({value!r})" for i, value in enumerate(x.tolist(), 1)}
 
     def fixed(leaf: Any) -> Any:

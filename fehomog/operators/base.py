@@ -103,7 +103,9 @@ class Operator:
     def lower_order(self, control: Array, p: Values, dim: int) -> tuple[Array, Array]:
         """`(drift, discount)` for the given controls, which completes `linear`."""
         if self.first_order:
-            raise InputError(f"operator: {type(self).__name__} must define lower_order(self, control, p, dim)")
+            raise InputError(
+                f"operator: {type(self).__name__} must define lower_order(self, control, p, dim)"
+            )
         return np.broadcast_to(0.0, (len(control), dim)), np.broadcast_to(0.0, len(control))
 
     def controls(self, dim: int, count: int, radius: float) -> Array:

@@ -123,7 +123,9 @@ def read_members(key: str, controls: Any) -> dict[str, Mapping[str, Any]]:
         if isinstance(control, tuple) and len(control) == 2:
             control = {"A": control[0], "h": control[1]}
         if not isinstance(control, Mapping):
-            raise InputError(f"{key}[{k}]: expected a table with the keys A and h, and maybe drift and discount")
+            raise InputError(
+                f"{key}[{k}]: expected a table with the keys A and h, and maybe drift and discount"
+            )
         for name in control.keys() - set(_KEYS):
             raise InputError(f"{key}[{k}].{name}: unknown key; {suggest(name, _KEYS)}")
         members[f"{key}[{k}]."] = control

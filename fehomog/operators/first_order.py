@@ -112,10 +112,14 @@ def _by_axis(name: str, spec: Any, dim: Any) -> list[Any]:
         rows = {phase: _by_axis(name, row, dim) for phase, row in spec.items() if not _absent(row)}
         if len(sizes := {len(row) for row in rows.values()}) != 1:
             raise InputError(f"{name}: every phase needs a list with one coefficient for each axis")
-        return [{phase: rows[phase][i] if phase in rows else 0.0 for phase in spec} for i in range(min(sizes))]
+        return [
+            {phase: rows[phase][i] if phase in rows else 0.0 for phase in spec} for i in range(min(sizes))
+        ]
     parts = spec.tolist() if isinstance(spec, np.ndarray) else spec
     if isinstance(parts, list | tuple) and 1 <= len(parts) <= 3:
         return list(parts)
     if dim == 1:
         return [parts]
-    raise InputError(f"{name}: expected a list with one coefficient for each axis, or a table of such by phase")
+    raise InputError(
+        f"{name}: expected a list with one coefficient for each axis, or a table of such by phase"
+    )

@@ -51,7 +51,9 @@ class HamiltonJacobi(Finite):
         require_controls(control.shape[1] == dim, f"it is a velocity with {dim} components")
         excess, kinetic = np.maximum(np.linalg.norm(control, axis=1) - p["speed"], 0.0), p["kinetic"]
         require_controls((kinetic > 0) | (excess <= 1e-9 * p["speed"]), "its length is at most speed")
-        return p["A"], p["h"] - np.divide(excess**2, 4 * kinetic, out=np.zeros(len(control)), where=kinetic > 0)
+        return p["A"], p["h"] - np.divide(
+            excess**2, 4 * kinetic, out=np.zeros(len(control)), where=kinetic > 0
+        )
 
     def lower_order(self, control: Array, p: Values, dim: int) -> tuple[Array, Array]:
         drift, discount = sampled(p, "", len(control), dim)
