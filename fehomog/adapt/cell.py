@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
 
 from fehomog.adapt import cell_error
-from fehomog.adapt.cell_error import SECOND_OPINION, CellAnswer
+from fehomog.adapt.cell_error import SECOND_OPINION, CellAnswer, Indicators
+from fehomog.adapt.cell_local import LocalRefiner
 from fehomog.adapt.cell_meshes import CellMeshes
-from fehomog.adapt.estimate import SAFETY, Estimate
+from fehomog.adapt.estimate import Estimate
 from fehomog.adapt.loop import ROUND_OFF, TOO_COARSE, UNFITTED, Goal, Schedule, adapt
 from fehomog.fem.scheme.cell import CellProblem
 from fehomog.fem.scheme.policy import State
@@ -25,16 +25,18 @@ from fehomog.support.errors import InputError
 from fehomog.support.options import DEFAULT_BUDGET, DEFAULT_TOL, Progress, Settings
 from fehomog.support.parallel import together
 
-TIGHT = 1e-10  # relative residual of an answer that is handed out with its fields
+TIGHT = 1e-10  # relative residual of an answer that is handed out with its fields, where that is cheap
+_LOOSE = 3e-3  # relative residual on the way there; the value's error is its square
 _WORK = 25  # GMRES steps per unknown of the budget, that one mesh of a very anisotropic problem may cost
-_CHEAP = 60_000  # unknowns, up to which a mesh is solved on for a better gradient or a sharper estimate
+_CHEAP = 60_000  # unknowns, up to which work is spent on a better gradient or sharper fields
+_HOPELESS = 250_000  # unknowns of a locally refined mesh, on which a measure that is not sound will stay so
 
 type Guess = Callable[[int, Solution | None], tuple[State, Array] | None]
-"""A first guess for (w, c) and ζ on the mesh with this index, given the solution on the one before."""
+"""A first guess for (w, c) and ζ on the planned mesh with this index, given the solution before it."""
 
 
 class CellSolver:
-    """Solves the cell problem of one medium. With `keep`, its meshes and solvers serve many Q."""
+    """Solves the cell problem of one medium. With `keep`, its planned meshes and solvers serve many Q."""
 
     def __init__(
         self, medium: Medium, settings: Settings, comm: MPI.Intracomm, report: Progress, keep: bool = False
@@ -43,29 +45,31 @@ class CellSolver:
         self._report, self._keep = report, keep
         with together(comm):
             self.survey = survey(medium)
-            self.meshes = CellMeshes(medium, self.survey, settings, lean=keep)
-            self._schedule = Schedule(iter(self.meshes))
-        self.tol = settings.tol or (None if self.meshes.fixed else DEFAULT_TOL)
-        if not self.meshes.fixed and self.planned(0).dofs > settings.budget:
+            self.meshes = meshes = CellMeshes(medium, self.survey, settings)
+            self.schedule = Schedule(
+                iter([refiner.first]) if (refiner := self.refiner()) else meshes.planned()
+            )
+        self.tol = settings.tol or (None if meshes.fixed else DEFAULT_TOL)
+        if not meshes.fixed and self.schedule.first.dofs > settings.budget:
             raise InputError(
-                f"max_dofs: the coarsest mesh that fits this cell has {self.planned(0).dofs:,} unknowns,"
+                f"max_dofs: the coarsest mesh that fits this cell has {self.schedule.first.dofs:,} unknowns,"
                 f" and the budget is {settings.budget:,}. Raise max_dofs."
             )
         self._problems: dict[int, CellProblem] = {}
 
-    def planned(self, index: int) -> Discretisation:
-        """The discretisation with this index, whether or not it is within the budget."""
-        planned = self._schedule[index]
-        assert planned
-        return planned
+    def refiner(self) -> LocalRefiner | None:
+        """For one solve, if the meshes are refined locally. Only the first is then planned."""
+        return LocalRefiner(self.meshes.start, self.settings.degree) if self.meshes.start else None
 
-    def problem(self, index: int) -> CellProblem:
-        """The scheme on that discretisation."""
-        if index not in self._problems:
-            for old in [i for i in self._problems if i < index - 1 and not self._keep]:
+    def problem(self, index: int, discretisation: Discretisation | None = None) -> CellProblem:
+        """The scheme on the mesh with this index: the planned one, or else the one given."""
+        if discretisation or index not in self._problems:
+            # What is kept has one rank, where PETSc's objects can be left to the garbage collector.
+            for old in [i for i in self._problems if i < index - self.meshes.fixed and not self._keep]:
                 self._problems.pop(old).close()
-            planned = self.planned(index)
-            space = space_on(planned.mesh(self.comm), planned.degree)
+            chosen = discretisation or self.schedule[index]
+            assert chosen
+            space = space_on(chosen.mesh(self.comm), chosen.degree)
             self._problems[index] = CellProblem(self.medium, space, self.settings.options)
         return self._problems[index]
 
@@ -78,10 +82,9 @@ class CellSolver:
         """F̄(Q). Without `polish`, the solves stop as soon as the value and Ā are good enough."""
         advice = "raise max_dofs" + " or tol" * bool(self.tol)
         advice += ", or give a mesh that fits the jumps of the coefficients" * self.survey.unfitted
-        goal = Goal(self.tol, self.settings.budget, estimate=self.settings.estimate or not self.meshes.fixed)
-        answer = adapt(
-            _Steps(self, Q, guess, polish), self.planned(0), replace(goal, advice=advice), self._report
-        )
+        wanted = self.settings.estimate or not self.meshes.fixed or self.meshes.exact
+        goal = Goal(self.tol, self.settings.budget, estimate=wanted, advice=advice)
+        answer = adapt(_Steps(self, Q, guess, polish), self.schedule.first, goal, self._report)
         if answer.solution.failure and any(self.settings.options):
             answer.reason = f"{answer.reason} Check petsc_options too."
         if self.survey.unfitted:
@@ -94,23 +97,36 @@ class _Steps:
 
     def __init__(self, solver: CellSolver, Q: Array, guess: Guess, polish: bool) -> None:
         self._solver, self._Q, self._guess, self._polish = solver, Q, guess, polish
-        self._meshes, self._tol, operator = solver.meshes, solver.tol, solver.medium.operator
-        self._tight = max(1e-13, min(TIGHT, 1e-3 * (self._tol or 1.0)))
-        self._final = self._tight if polish else 1e-2 * (self._tol or DEFAULT_TOL)
-        self._enough = 3e-3 if self._meshes.graded else 1e-2
-        if self._tol and operator.is_linear:
-            self._enough = min(self._enough, self._tol / 10)  # for the sake of Ā
-        self._model_error = float(operator.tighten(Q[None], solver.comm)[0])
+        self._meshes, self._tol, self._refiner = solver.meshes, solver.tol, solver.refiner()
+        self._model_error = float(solver.medium.operator.tighten(Q[None], solver.comm)[0])
+        self._found: list[Indicators] = []  # of the last solutions that are sound, or of the last one
+        self._quadrature: Array | None = None  # its errors on the last mesh
+
+    def _final(self, dofs: int) -> float:
+        """The relative residual of an answer."""
+        tol = self._tol or DEFAULT_TOL
+        if self._meshes.exact:
+            return 1e-13
+        return max(1e-13, min(TIGHT, 1e-3 * tol) if self._polish and dofs <= 2 * _CHEAP else tol / 10)
 
     def solve(self, discretisation: Discretisation, history: list[Solution]) -> Solution:
-        index, rtol = len(history), 1e-13 if self._meshes.exact else self._final
-        if self._meshes.graded or (self._meshes.fixed and history):
-            # Well below the next defect. The value is then accurate to far below the next error.
-            rtol = max(self._tight, min(self._enough, 0.05 * history[-1].defect)) if history else self._enough
-        problem, start = self._solver.problem(index), self._guess(index, history[-1] if history else None)
+        index, rtol = len(history), _LOOSE
+        if not history and (self._meshes.fixed or self._meshes.exact):
+            rtol = self._final(discretisation.dofs)
+        elif history:  # well below the next defect, so that the value is accurate to far below the next error
+            adjoint = self._found[-1].adjoint / 10 if self._found else 0.0
+            rtol = float(np.clip(0.05 * max(history[-1].defect, adjoint), TIGHT, _LOOSE))
+        unplanned = discretisation if self._refiner and history else None
+        problem = self._solver.problem(index, unplanned)
+        start = None if unplanned else self._guess(index, history[-1] if history else None)
         if history:
-            return problem.continue_from(history[-1], rtol, start)
-        return problem.solve(self._Q, rtol, *start or ())
+            solution = problem.continue_from(history[-1], rtol, start)
+        else:
+            solution = problem.solve(self._Q, rtol, *start or ())
+        if not self._meshes.exact and (self._solver.settings.estimate or not self._meshes.fixed):
+            earlier = [one for one in self._found[-2:] if one.solution.sound and solution.sound]
+            self._found, self._quadrature = [*earlier, cell_error.indicators(problem, solution)], None
+        return solution
 
     def describe(self, solution: Solution) -> str:
         return (
@@ -120,73 +136,107 @@ class _Steps:
 
     def estimate(self, history: list[Solution], final: bool) -> CellAnswer | None:
         if self._meshes.fixed or self._meshes.exact:
-            return self._answer(history, 0) if final else None
-        answer = self._candidate(history, final)
-        if answer and self._meshes.graded and self._polish:
-            history[-1] = answer.problem.polished(history[-1], 10 * self._tight, 10 * (self._tol or 0.0))
-            answer = self._candidate(history, final)
-        return answer
-
-    def _candidate(self, history: list[Solution], final: bool) -> CellAnswer | None:
-        last = len(history) - 1
-        if final:
-            return self._answer(history, last)
-        if last < 2 or not all(s.sound for s in history[-3:]):
+            return self._with_solver(self._answer(history, 0)) if final else None
+        if not final and len(self._found) < 2:
             return None
-        cheap = self._solver.planned(last + 1).dofs <= min(_CHEAP, self._solver.settings.budget)
-        # Without corners convergence is too abrupt to predict, so the finest mesh only checks the one
-        # before. Its error is then measured, not extrapolated.
-        for index in [last] if self._meshes.graded else [last - 1] if cheap else [last - 1, last]:
-            answer = self._answer(history, index, self._tol)
-            if answer.meets(self._tol) and not (cheap and self._rest_lags(answer)):
+        goal, last = None if final else self._tol, history[-1]
+        answer = self._answer(history, len(history) - 1, goal)
+        if not final and (not answer.meets(goal) or self._rest_lags(answer)):
+            return None
+        if not self._polish:
+            answer = self._with_solver(answer)
+            if answer.meets(self._tol) and not self._rest_lags(answer):
                 return answer
-        return None
+        rtol = self._final(last.space.dofs)
+        history[-1] = answer.problem.polished(last, rtol, 10 * (self._tol or 0.0)) if last.sound else last
+        answer = self._with_solver(self._answer(history, len(history) - 1))
+        return answer if final or answer.meets(goal) else None
 
     def _answer(self, history: list[Solution], index: int, goal: float | None = None) -> CellAnswer:
-        """One solution with its errors. The costly part of those is left out if `goal` is missed anyway."""
-        solver, found = self._solver, self._solver.survey
+        """A solution with the errors of its mesh. The costly ones are left out if `goal` is missed anyway."""
+        solver, found = self._solver, self._found
         answer = cell_error.unestimated(history, index, solver.problem(index))
-        cell_error.estimate(answer, self._meshes.exact, found.corners, self._model_error)
-        if answer.estimate and not self._meshes.exact and answer.meets(goal):
-            quadrature = solver.problem(len(history) - 1).quadrature_error(history[-1], found.unfitted)
-            answer.estimate = answer.estimate + Estimate(quadrature=SAFETY * quadrature)
+        unchecked = self._meshes.fixed and len(history) == 1 and solver.schedule[1]
+        if answer.fault or not (self._meshes.exact or (found and found[-1].solution.sound and not unchecked)):
+            answer.unsettled = len(history) > 1
+            return answer
+        cell_error.set_discretisation_error(answer, found)
+        if self._model_error:
+            answer.add(Estimate(operator=self._model_error), 0.0)
+            answer.gradient_error = None
+        if answer.meets(goal) and not solver.medium.piecewise_constant:
+            erratic = solver.survey.unfitted or not solver.medium.operator.one_shape
+            cell_error.add_quadrature_error(answer, self._quadrature_errors(history), erratic)
+        return answer
+
+    def _quadrature_errors(self, history: list[Solution]) -> Array:
+        if self._quadrature is None:
+            self._quadrature = self._solver.problem(len(history) - 1).quadrature_errors(history[-1])
+        return self._quadrature
+
+    def _with_solver(self, answer: CellAnswer) -> CellAnswer:
+        value, slopes = cell_error.solver_errors(answer.solution, answer.problem)
+        answer.add(Estimate(solver=value), slopes)
         return answer
 
     def _rest_lags(self, answer: CellAnswer) -> bool:
         """By symmetry the value can be exact long before Ā and the fields are accurate.
 
-        Those are the real results for a linear operator, so it is held to more.
+        Those are the real results for a linear operator, so it is held to more, while that is cheap.
         """
         assert self._tol
         linear, solution, found = self._solver.medium.operator.is_linear, answer.solution, self._solver.survey
-        error = math.inf if answer.gradient_error is None else answer.gradient_error
-        if error > (self._tol if linear else math.sqrt(self._tol)) * np.linalg.norm(solution.measure.A):
+        if 3 * solution.space.dofs > min(_CHEAP, self._solver.settings.budget):
+            return False
+        goal = (self._tol if linear else math.sqrt(self._tol)) * np.linalg.norm(solution.measure.A)
+        if (answer.gradient_error or 0.0) > goal:
             return True
-        if not self._polish or found.corners or found.unfitted:
+        if not self._polish or found.corners or found.unfitted or self._refiner:
             return False
         if linear:
-            return max(solution.defect, answer.history[-1].change) > math.sqrt(self._tol) / 30
+            return max(solution.defect, self._found[-1].adjoint) > math.sqrt(self._tol) / 30
         return solution.defect > math.sqrt(self._tol)
 
     def refine(self, history: list[Solution]) -> Discretisation | str:
-        recent, last = history[-3:], history[-1]
+        recent, last, solver = history[-3:], history[-1], self._solver
         if self._meshes.exact:
             return ROUND_OFF
         if self._meshes.fixed:
-            return self._solver.planned(1) if len(history) == 1 and last.sound else TOO_COARSE
+            return (last.sound and solver.schedule[len(history)]) or TOO_COARSE
         assert self._tol
         if len(recent) == 3 and self._tol < 1e-13 and np.ptp([s.value for s in recent]) <= last.noise:
             return ROUND_OFF
-        if last.failure and (last.space.dofs > _CHEAP or sum(bool(s.failure) for s in recent) == 3):
+        if self._refiner:  # a mesh that gives nonsense still shows where the error is
+            if len(history) > 5 and not any(s.sound for s in recent) and last.space.dofs > _HOPELESS:
+                return "no mesh gave a sound measure."
+            following = self._refiner.following(last.space, self._marks(history))
+        elif last.failure and (last.space.dofs > _CHEAP or sum(bool(s.failure) for s in recent) == 3):
             return "the solver failed."
-        if len(history) > 5 and not any(s.sound for s in recent):
+        elif len(history) > 5 and not any(s.sound for s in recent):
             return "no mesh gave a sound measure."
-        following, budget = self._solver.planned(len(history)), self._solver.settings.budget
-        if last.linear_steps > 150 and following.dofs * last.linear_steps > _WORK * max(
-            budget, DEFAULT_BUDGET
-        ):
+        else:
+            following = solver.schedule[len(history)] or TOO_COARSE
+        work = (
+            0
+            if isinstance(following, str) or last.linear_steps <= 150
+            else following.dofs * last.linear_steps
+        )
+        if work > _WORK * max(solver.settings.budget, DEFAULT_BUDGET):
             return (
                 f"the anisotropy is so strong that the last mesh took {last.linear_steps} GMRES steps,"
                 f" which puts the next past the budget; raise max_dofs or tol. {SECOND_OPINION}"
             )
         return following
+
+    def _marks(self, history: list[Solution]) -> Array:
+        """Every cell's share of the error."""
+        last, cells = history[-1], self._found[-1].cells
+        if last.sound and not self._solver.medium.piecewise_constant:
+            errors = np.abs(self._quadrature_errors(history))
+            size = last.hessian_size / np.sqrt(last.space.volume) or 1.0
+            cells = (
+                cells
+                + errors[:, 0]
+                + self._solver.medium.operator.one_shape * size * errors[:, 1:].max(axis=1)
+            )
+        return last.space.mesh.gathered(np.nan_to_num(cells, posinf=0.0))

@@ -1,23 +1,62 @@
-"""The errors of F̄ and Ā, from the solutions on a sequence of meshes."""
+"""The errors of F̄ and Ā: from one solution's indicators, held to account by the solutions before it."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from fehomog.adapt.estimate import Estimate, remaining
+from fehomog.adapt.estimate import SAFETY, Estimate, calibrated
 from fehomog.adapt.loop import Answer
 from fehomog.fem.scheme.cell import CellProblem
+from fehomog.fem.scheme.indicators import defect_shares, gradient_errors
 from fehomog.fem.scheme.solution import MAX_NEGATIVE_MASS, Solution
+from fehomog.support.checks import Array
+from fehomog.support.parallel import total
 
 SECOND_OPINION = (
     'For a second opinion try method = "fd" with scheme = "monotone", whose measure is never negative.'
 )
 _SECOND_ORDER = 10  # a bound on the constant in: error of the value = constant · residual²
-_SWITCHING = 0.3  # the share of the product that is the least error
-_MEASURED = 1.5  # on a distance to a finer solution, which leaves room for that one's error
+# The rest are the largest that the random problems of benchmarks.honesty called for, rounded up.
+_POLLUTION = 0.75  # of the product of the global norms: the modes of a corner's cells miss part of its error
+_CURVATURE = 0.5  # on the squared defect, which is what a change of the policy adds
+_VALUE, _SLOPES = 1.5, 2.0  # true error over indicator; its median is a fifth of that
+_UNCHECKED = 1.6  # on both, where no coarser solution confirms them
+_SWITCHING = 0.4  # on the defect: A jumps where the policy switches, so Ā has an error of first order
+
+
+@dataclass(frozen=True, eq=False)
+class Indicators:
+    """The sizes, up to factors near 1, of the errors of one `solution`."""
+
+    solution: Solution
+    value: float  # absolute
+    adjoint: float  # of Dζ, in the mean
+    cells: Array  # the share of each of this rank's cells, for refinement
+
+    @property
+    def slopes(self) -> float:
+        """Of Ā, relative. It is the product of ζ's error and that of the corrector at some other Q."""
+        return (self.adjoint + self.solution.defect) ** 2
+
+
+def indicators(problem: CellProblem, solution: Solution) -> Indicators:
+    """For the last solution of `problem`. Collective."""
+    space, size, mass = solution.space, solution.hessian_size, abs(solution.measure.mass)
+    defect = solution.defect * size
+    primal = defect_shares(space, solution.state.w, problem.policy.G, defect)
+    adjoint = gradient_errors(space, solution.measure.zeta)
+    products = np.sqrt(primal * adjoint)
+    local, squares = total(space.comm, np.array([products.sum(), adjoint.sum()]))
+    second = _CURVATURE * np.sqrt(space.volume) / size if size else 0.0
+    value = max(local, _POLLUTION * defect * np.sqrt(squares))
+    value += second * defect**2 * (not problem.policy.operator.one_shape)
+    cells = products + second * primal if solution.sound else primal
+    if solution.defect < 0.1 * (relative := float(np.sqrt(squares / space.volume))) and solution.sound:
+        # The corrector may be exact by symmetry, as at Q = 0. Then the rest of Ā must lead.
+        cells = cells + 0.01 * adjoint * (size or 1.0) / np.sqrt(space.volume)
+    return Indicators(solution, float(value / mass), relative, cells / mass)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -26,6 +65,12 @@ class CellAnswer(Answer[Solution]):
 
     problem: CellProblem
     gradient_error: float | None = None
+
+    def add(self, value: Estimate, slopes: float) -> None:
+        """Count one more cause of error."""
+        if self.estimate and self.gradient_error is not None:
+            self.gradient_error += slopes
+        self.estimate = self.estimate and self.estimate + value
 
 
 def unestimated(history: list[Solution], index: int, problem: CellProblem) -> CellAnswer:
@@ -49,41 +94,52 @@ def unestimated(history: list[Solution], index: int, problem: CellProblem) -> Ce
     return answer
 
 
-def estimate(answer: CellAnswer, exact: bool, corners: bool, model_error: float) -> None:
-    """Set the errors of the value and of Ā, where the history allows it.
-
-    Args:
-        exact: Whether the discretisation is known to have no error.
-        corners: Whether the solution is singular.
-        model_error: The error of the operator itself.
-    """
-    solution, history, last = answer.solution, answer.history, answer.history[-1]
-    if answer.fault:
+def set_discretisation_error(answer: CellAnswer, found: Sequence[Indicators]) -> None:
+    """From the indicators of the last solutions, which are the answer's or finer. With none, it is exact."""
+    solution, size = answer.solution, float(np.linalg.norm(answer.solution.measure.A))
+    if not found:
+        answer.estimate, answer.gradient_error = (
+            Estimate(solver=solution.defect * solution.scale),
+            1e-12 * size,
+        )
         return
-    size, operator = float(np.linalg.norm(solution.measure.A)), answer.problem.policy.operator
+    last, linear = found[-1], answer.problem.policy.operator.one_shape
+
+    def bound(quantity: Callable[[Solution], Any], sizes: list[float], least: float, noise: float) -> float:
+        distances = [float(np.linalg.norm(quantity(one.solution) - quantity(last.solution))) for one in found]
+        if (
+            linear and len(found) > 2 and max(distances) <= noise
+        ):  # exact by symmetry, whatever the fields are
+            return max(distances)
+        alone = _UNCHECKED * least * sizes[0]
+        if len(found) == 1:
+            return alone
+        error = calibrated(sizes, distances[:-1], least)
+        if solution.space is last.solution.space:
+            return error
+        return min(distances[0] + error, max(alone, SAFETY * distances[0]))  # the last only checks the first
+
+    # What the solvers left in the earlier ones says nothing of their meshes.
+    left = [*(solver_errors(one.solution, answer.problem) for one in found[:-1]), (0.0, 0.0)]
+    sizes = [one.value + value for one, (value, _) in zip(found, left, strict=True)]
+    answer.estimate = Estimate(bound(lambda s: s.value, sizes, _VALUE, solution.noise))
+    sizes = [size * one.slopes + slopes for one, (_, slopes) in zip(found, left, strict=True)]
+    answer.gradient_error = bound(lambda s: s.measure.A, sizes, _SLOPES, 1e-14 * size)
+    answer.gradient_error += _SWITCHING * last.solution.defect * size * (not linear)
+
+
+def solver_errors(solution: Solution, problem: CellProblem) -> tuple[float, float]:
+    """What the residuals and round-off add to the errors of the value and of Ā."""
     # Ā depends on the corrector only through the policy, which need not change with it.
-    unsolved = solution.measure.residual + (0.0 if operator.one_shape else solution.residual)
-    solver = solution.noise + _SECOND_ORDER * solution.residual * unsolved * solution.scale
-    if exact:
-        answer.estimate = Estimate(solver=solver + solution.defect * solution.scale, operator=model_error)
-        answer.gradient_error = None if model_error else 1e-12 * size
-        return
-    answer.unsettled = len(history) > 1
-    sound = history[max((i + 1 for i, s in enumerate(history) if not s.sound), default=0) :]
-    if len(sound) < 2:
-        return
+    unsolved = solution.measure.residual + (0.0 if problem.policy.operator.one_shape else solution.residual)
+    return (
+        solution.noise + _SECOND_ORDER * solution.residual * unsolved * solution.scale,
+        (2 * unsolved + 2e-14) * float(np.linalg.norm(solution.measure.A)),
+    )
 
-    def bound(distance: Callable[[Solution, Solution], float], power: float, *rest: float) -> float:
-        changes, defects = [distance(*pair) for pair in pairwise(sound)], [s.defect**power for s in sound]
-        return _MEASURED * distance(solution, last) + remaining(changes, defects, *rest)
 
-    # Without corners the true error can be far below the product, and three meshes are evidence enough.
-    product = last.product if corners or len(sound) == 2 else 0.0
-    error = bound(lambda a, b: abs(a.value - b.value), 1, solution.noise, product)
-    if not corners and not operator.one_shape:
-        # Where the policy switches inside cells, successive values can agree by chance.
-        error = max(error, _SWITCHING * last.product * (1 if solution is not last else 0.5))
-    # Ā is less regular than F̄: its error need fall only like the defect.
-    drift = bound(lambda a, b: float(np.linalg.norm(a.measure.A - b.measure.A)), 2 / 3, 1e-9 * size)
-    answer.estimate = Estimate(error, solver=solver, operator=model_error).finite()
-    answer.gradient_error = drift + 2 * unsolved * size if math.isfinite(drift) else None
+def add_quadrature_error(answer: CellAnswer, cells: Array, erratic: bool) -> None:
+    """From each cell's errors of the value and of the slopes. If those are `erratic`, their spread counts."""
+    sums, squares = total(answer.solution.space.comm, np.array([cells.sum(axis=0), (cells**2).sum(axis=0)]))
+    errors = SAFETY * (np.abs(sums) + erratic * np.sqrt(squares))
+    answer.add(Estimate(quadrature=errors[0]), float(np.linalg.norm(errors[1:])))

@@ -1,7 +1,7 @@
 """The sequence of ever finer discretisations of a cell that a solve goes through."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import count, islice
 from math import ceil, prod
 
@@ -15,56 +15,62 @@ from fehomog.fem.spaces.discretisation import (
 )
 from fehomog.fem.spaces.mesh import Grid
 from fehomog.geometry.gridlines import divided, even_nodes, graded_nodes, graded_schedule, smooth_schedule
+from fehomog.geometry.triangulation import Triangulation, of_grid
 from fehomog.media.base import Meshed, Tiled
 from fehomog.media.features import Survey
 from fehomog.media.medium import Medium
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
-from fehomog.support.options import DEFAULT_TOL, Settings
+from fehomog.support.options import Settings
+
+_ANISOTROPIC = 12  # ratio of eigenvalues, from which corners in 2D need so many layers that grids are slower
+_CHECKED = 20_000  # unknowns, up to which an image is solved again at one degree more, for a sharper estimate
 
 
 class CellMeshes:
-    """The meshes for a medium.
-
-    A `lean` sequence is for many solves, most of which are easier than the hardest.
+    """How a medium is discretised. It does not depend on the tolerance, which only says where to stop.
 
     Attributes:
-        fixed: The first mesh is the answer, and the second serves only to estimate its error.
+        fixed: The first mesh is the answer. A second, if there is one, serves only to estimate its error.
         exact: The first mesh has no discretisation error.
-        graded: The error is that of corners, and falls steadily.
+        start: If the meshes are refined locally, the first. Otherwise they are all `planned`.
     """
 
-    def __init__(self, medium: Medium, found: Survey, settings: Settings, lean: bool = False) -> None:
-        self._pace = (settings.tol or DEFAULT_TOL) * (3 if lean else 1)
+    def __init__(self, medium: Medium, found: Survey, settings: Settings) -> None:
         self._medium, self._found, self._settings = medium, found, settings
-        cell = medium.cell
+        cell, dim = medium.cell, medium.dim
         self.fixed = settings.n is not None or (cell.given and settings.tol is None)
         self.exact = medium.constant or (
             isinstance(cell, Tiled) and medium.piecewise_constant and sum(found.varies) <= 1
         )
-        self.graded = False
-        if self.fixed:
-            first = self.at(
-                settings.n, settings.degree or (1 if cell.given or isinstance(cell, Tiled) else 2)
-            )
-            self._sequence: Callable[[], Iterator[Discretisation]] = lambda: iter((first, first.enriched()))
-        elif isinstance(cell, Meshed):
-            self._sequence = self._meshed
-        elif self.exact:
-            self._sequence = lambda: iter([self._grid([even_nodes(b, 1) for b in found.breaks], 1)])
-        elif found.unfitted or not found.corners:
-            self._sequence = self._even
-        elif (third := next(self._graded(2)).dofs) <= settings.budget:
-            # Most solves need the fourth mesh. Where that is cheap, the first only takes time.
-            self._sequence, self.graded = (
-                partial(self._graded, int(third < 20_000 and not settings.degree)),
-                True,
-            )
-        else:  # too many corners to grade them all
-            self._sequence = self._plain
+        self.start: Triangulation | None = None
+        if self.fixed or self.exact:
+            return
+        if isinstance(cell, Meshed):
+            mesh, vertices = cell.periodic_mesh(dim, 0)
+            self.start = None if mesh.cell_type == "hexahedron" else Triangulation.of(mesh, vertices)
+        elif dim == 2 and found.corners and (settings.simplices or _anisotropy(medium) > _ANISOTROPIC):
+            grid = of_grid(self._torus([even_nodes(breaks, 4) for breaks in found.breaks]), True)
+            self.start = replace(grid, phases=cell.phase_at(grid.nodes.mean(axis=1)))
 
-    def __iter__(self) -> Iterator[Discretisation]:
-        return self._sequence()
+    def planned(self) -> Iterator[Discretisation]:
+        """The sequence, if it can be known in advance."""
+        cell, found, settings = self._medium.cell, self._found, self._settings
+        if self.fixed:
+            tiled = isinstance(cell, Tiled)
+            first = self.at(settings.n, settings.degree or (1 if cell.given or tiled else 2))
+            alone = tiled and cell.given and first.enriched().dofs > min(_CHECKED, settings.budget)
+            return iter([first] if alone else [first, first.enriched()])
+        if isinstance(cell, Meshed):
+            return self._meshed()
+        if self.exact:
+            return iter([self._grid([even_nodes(b, 1) for b in found.breaks], 1)])
+        if found.unfitted or not found.corners:
+            return self._even()
+        if (second := next(self._graded(1)).dofs) <= settings.budget / 5:  # the third is then within it
+            # Where the second is cheap, the first only takes time.
+            return self._graded(int(second < 4000 and not settings.degree))
+        return self._plain()  # too many corners to grade them all
 
     def at(self, n: int | None, degree: int) -> Discretisation:
         """The mesh with at least `n` cells a side; with None, a user's mesh or image as it stands."""
@@ -86,14 +92,15 @@ class CellMeshes:
         axes = [even_nodes(breaks, n) for breaks, n in zip(self._found.breaks, counts, strict=True)]
         return self._grid(axes, degree)
 
-    def _grid(self, axes: list[Array], degree: int) -> Discretisation:
+    def _torus(self, axes: list[Array]) -> tuple[Array, ...]:
+        """Nodes in the cell, from fractions of its periods. A torus needs three cells along each axis."""
         periods = np.diag(self._medium.cell.lattice(self._medium.dim))
-        # A torus needs three cells along each axis.
         axes = [x if len(x) > 3 else divided(x, 4 // (len(x) - 1)) for x in axes]
-        nodes = tuple(x * period for x, period in zip(axes, periods, strict=True))
-        return grid_discretisation(
-            Grid(nodes, True, self._settings.simplices), self._settings.degree or degree
-        )
+        return tuple(x * period for x, period in zip(axes, periods, strict=True))
+
+    def _grid(self, axes: list[Array], degree: int) -> Discretisation:
+        grid = Grid(self._torus(axes), True, self._settings.simplices)
+        return grid_discretisation(grid, self._settings.degree or degree)
 
     def _meshed(self) -> Iterator[Discretisation]:
         cell, dim, degree = self._medium.cell, self._medium.dim, self._settings.degree
@@ -114,7 +121,7 @@ class CellMeshes:
 
     def _graded(self, start: int) -> Iterator[Discretisation]:
         found, settings = self._found, self._settings
-        schedule = graded_schedule(bool(settings.degree), self._pace, sum(found.varies))
+        schedule = graded_schedule(bool(settings.degree), sum(found.varies))
         for degree, layers, parts in islice(schedule, start, None):
             axes = [
                 graded_nodes(breaks, layers, parts)
@@ -133,3 +140,12 @@ class CellMeshes:
             yield from (self._grid(axes, degree) for degree in (1, 2))
         for step in count():
             yield self._grid([divided(x, 2**step) for x in axes], 3)
+
+
+def _anisotropy(medium: Medium) -> float:
+    """The largest ratio of the eigenvalues of A, at Hessians and points that are spread at random."""
+    random, dim, count = np.random.default_rng(0), medium.dim, 512
+    M = random.normal(size=(count, dim, dim)) * np.logspace(-2, 2, count)[:, None, None]
+    p = medium.sample(medium.cell.origin(dim) + random.random((count, dim)) @ medium.cell.lattice(dim))
+    values = np.linalg.eigvalsh(medium.operator.maximise(M + M.swapaxes(1, 2), p).A)
+    return float(np.max(values[:, -1] / np.maximum(values[:, 0], 1e-300 + 1e-15 * np.abs(values[:, -1]))))

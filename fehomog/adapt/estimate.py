@@ -15,6 +15,7 @@ _SLOWEST = 0.25  # no step is trusted to have gained more than this factor on th
 _MARGIN = 1.25  # on an extrapolated `product`, which often falls a little more slowly than assumed
 _UNKNOWN = 0.75  # the rate that is assumed where the defects give none: slower than any seen at a corner
 _FASTEST = 256  # no step is trusted to have gained more than the fourth power of halving, twice over
+_PART = 0.3  # the least share of its error that a step is taken to have removed
 _STALLED = 0.95  # a rate from which the sum of the series says nothing
 
 
@@ -73,6 +74,17 @@ def remaining(
     from_last = changes[-1] * _tail(rate)
     from_earlier = changes[-2] * _tail(ratios[0] ** _POWER) * expected
     return max(SAFETY * from_last, SAFETY * from_earlier, _MARGIN * product * expected)
+
+
+def calibrated(indicators: Sequence[float], distances: Sequence[float], least: float) -> float:
+    """The error of the last of several answers, whose errors are about one multiple of their `indicators`.
+
+    That multiple is taken to be `least`, unless the earlier answers' `distances` from the last show more.
+    """
+    *earlier, last = indicators
+    # Between answers of about the same quality, the distance is only a part of the error.
+    gains = [max(indicator - last, _PART * indicator, 1e-300) for indicator in earlier]
+    return last * max([least, *(SAFETY * d / gain for d, gain in zip(distances, gains, strict=True))])
 
 
 def _tail(rate: float) -> float:

@@ -13,19 +13,20 @@ RATIO = 0.25  # of one layer to the next, toward a corner
 _SMALLEST = 1e-11  # cell, relative to the period
 
 
-def graded_schedule(one_degree: bool, tol: float = 1e-4, dim: int = 2) -> Iterator[tuple[int, int, int]]:
+def graded_schedule(one_degree: bool, dim: int = 2) -> Iterator[tuple[int, int, int]]:
     """Degree, layers at each corner, and cells in the outermost layer.
 
-    The rest of the cell is kept a little ahead of the corners. Their error then dominates, keeps its
-    sign, and falls steadily, which is what makes it measurable. A loose tolerance does without that
-    margin on the meshes where it ends.
+    The three rise together: with any one of them held, the values settle on a wrong limit. A step
+    multiplies the unknowns by about three, so in 3D it changes only one of them.
     """
     if one_degree:
         yield from ((2, 1 + step, 2 ** (1 + step)) for step in count())
-    parts = 1 if tol > 1e-4 else 2
-    yield from ((1, 1, 1), (2, 1, 1), (3, 2, parts), (4, 3, parts))
-    # In 3D a step as large as in 2D would pass any budget.
-    yield from ((4, 4, parts), (5, 4, 2), (5, 5, 3)) if dim == 3 else ((4, 4, 3), (5, 5, 3))
+    yield from ((1, 1, 1), (2, 1, 1))
+    if dim == 3:
+        yield from ((2, 2, 1), (3, 2, 1), (3, 3, 1), (4, 3, 1), (4, 4, 1), (5, 4, 2))
+    else:
+        yield from ((3, 2, 1), (4, 3, 1), (4, 4, 2))
+    yield 5, 5, 3
     for step in count():
         yield 5, 7 + 2 * step, round(5 * 1.5**step)
 

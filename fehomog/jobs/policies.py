@@ -130,7 +130,7 @@ def _best_constant(medium: Medium, Q: Array) -> Array:
     with closing(
         CellSolver(medium, read_settings(tol=0.5, max_dofs=10**9), MPI.COMM_SELF, lambda line: None)
     ) as solver:
-        level = solver.problem(0 if solver.meshes.exact or solver.planned(1).dofs > 5000 else 1)
+        level = solver.problem(1 if (second := solver.schedule[1]) and second.dofs <= 5000 else 0)
         tried: dict[bytes, float] = {}
 
         def value(control: Array) -> float:

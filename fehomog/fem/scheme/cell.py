@@ -9,13 +9,13 @@ import numpy as np
 from fehomog.fem.scheme.equations import Measure, Scheme
 from fehomog.fem.scheme.newton import Outcome, newton
 from fehomog.fem.scheme.policy import Policy, State
-from fehomog.fem.scheme.quadrature import cell_means, quadrature_errors
+from fehomog.fem.scheme.quadrature import cell_means, cell_quadrature_errors
 from fehomog.fem.scheme.solution import Solution
 from fehomog.fem.spaces.space import Space
 from fehomog.fem.spaces.transfer import transfer
 from fehomog.media.medium import Medium
 from fehomog.operators.base import Values
-from fehomog.operators.matrices import trace
+from fehomog.operators.matrices import flat, trace
 from fehomog.support.checks import Array
 from fehomog.support.options import Options
 from fehomog.support.parallel import together, total
@@ -48,22 +48,11 @@ class CellProblem:
 
     def continue_from(self, coarse: Solution, rtol: float, guess: tuple[State, Array] | None) -> Solution:
         """Solve at the Q of the mesh before, starting from `guess`, or else from that mesh's solution."""
-        space = self.space
-        zeta = transfer(coarse.space, space, coarse.measure.zeta)
-        if guess is None:
-            w = transfer(coarse.space, space, coarse.state.w)
-            state = State(np.zeros((space.owned, space.dim)) if w is None else w, coarse.state.level)
-            solution = self.solve(coarse.Q, rtol, *((state, zeta) if coarse.sound else ()))
-        else:
-            solution = self.solve(coarse.Q, rtol, *guess)
-        if zeta is None or not coarse.sound:
-            return solution
-        change = self.scheme.distance(solution.measure.zeta, zeta)
-        product = coarse.defect * coarse.hessian_size * change / abs(solution.measure.mass)
-        if space.dim > 1 and not self.medium.operator.one_shape:
-            # ζ is zero as long as A is a multiple of one matrix, but a finer mesh may find another policy.
-            product = max(product, coarse.defect**2 * coarse.scale / 2)
-        return replace(solution, change=change / np.sqrt(space.volume), product=product)
+        if guess is None and coarse.sound:
+            both = transfer(coarse.space, self.space, np.hstack([coarse.state.w, coarse.measure.zeta]))
+            w, zeta = np.hsplit(np.zeros((self.space.owned, 2 * self.space.dim)) if both is None else both, 2)
+            guess = State(w.copy(), coarse.state.level), zeta.copy()
+        return self.solve(coarse.Q, rtol, *guess or ())
 
     def _cold(self, Q: Array) -> State:
         """No corrector, and the mean of F(Q, y) that would be right if A were a multiple of I."""
@@ -132,23 +121,22 @@ class CellProblem:
         residual = primal.norm / primal.size if primal.norm > primal.noise and primal.size else 0.0
         return measure, float(outcome.state.level + (0.0 if failure else correction)), residual, failure
 
-    def quadrature_error(self, solution: Solution, rough: bool) -> float:
-        """What quadrature adds to the error of the value, with ζ frozen on each cell.
+    def quadrature_errors(self, solution: Solution) -> Array:
+        """What quadrature on each cell adds to the errors of the value, and then of the entries of Ā.
 
-        If the coefficients are `rough`, or the policy may switch, the cells' errors are erratic. Their
-        spread then counts too.
+        ζ is frozen on each cell.
         """
-        medium, space = self.medium, self.space
-        if medium.piecewise_constant:
-            return 0.0
-        dual = (1 - cell_means(space, space.divergence(solution.measure.zeta))) / solution.measure.mass
+        medium, space, measure = self.medium, self.space, solution.measure
+        dual = (1 - cell_means(space, space.divergence(measure.zeta))) / measure.mass
 
-        def G(y: Array, cells: Array, M: Array) -> Array:
+        def integrands(y: Array, cells: Array, M: Array) -> Array:
             p = medium.sample(y, self.phases[cells])
-            return medium.operator.normalise(solution.Q + M, p, solution.state.level).value
+            best = medium.operator.normalise(solution.Q + M, p, solution.state.level)
+            return np.column_stack(
+                [best.value, flat(best.A - measure.A) * (space.dim / trace(best.A))[:, None]]
+            )
 
-        coherent, spread = quadrature_errors(space, solution.state.w, G, dual)
-        return coherent + (rough or not medium.operator.one_shape) * spread
+        return dual[:, None] * cell_quadrature_errors(space, solution.state.w, integrands, 1 + space.dim**2)
 
     def close(self) -> None:
         """Free PETSc's objects. Collective."""

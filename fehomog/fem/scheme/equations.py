@@ -8,7 +8,6 @@ import numpy as np
 from fehomog.fem.linear.laplacian import make_laplacian
 from fehomog.fem.scheme.jacobian import JacobianSolver
 from fehomog.fem.scheme.policy import Policy, State
-from fehomog.operators import matrices
 from fehomog.support.checks import Array
 from fehomog.support.options import Options
 from fehomog.support.parallel import total
@@ -92,11 +91,6 @@ class Scheme:
         space = self.space
         rot = np.vdot(state.w, space.apply(state.w, None, None)[0]) if space.dim > 1 else 0.0
         return float(np.sqrt(abs(total(space.comm, space.weights @ self.policy.G**2 + rot))))
-
-    def distance(self, v: Array, w: Array) -> float:
-        """‖D(v - w)‖."""
-        gradient = self.space.gradient(v - w)
-        return float(np.sqrt(self.space.integral(matrices.contract(gradient, gradient))))
 
     def measure(self, rtol: float, guess: Array | None = None) -> Measure:
         """The current policy's invariant measure ρ ∝ γ(1 - div ζ), where Jᵀζ = [z ↦ (B:Dz, 1)]."""

@@ -11,10 +11,12 @@ from math import comb
 import basix
 import numpy as np
 
+from fehomog.fem.scheme import quadrature
 from fehomog.fem.spaces.element import TENSOR_CELLS, Element
 from fehomog.fem.spaces.space import Space
 from fehomog.geometry.piecewise import batches
 from fehomog.support.checks import Array
+from fehomog.support.parallel import total
 
 
 @cache
@@ -31,7 +33,10 @@ def _shells(rule: Element) -> Array:
         shell = (degrees[:, None] + np.eye(dim, dtype=int)).max(axis=2)
         shell[0] *= p > 1 or dim == 1  # at degree 1 all that varies is the top, and the mean lies below
     else:
-        shell = np.searchsorted([comb(k + dim, dim) for k in range(p + 1)], range(len(modes)), "right")[:, None] + 1
+        shell = (
+            np.searchsorted([comb(k + dim, dim) for k in range(p + 1)], range(len(modes)), "right")[:, None]
+            + 1
+        )
     masks = [np.broadcast_to(shell == k, table.shape[:2]) for k in (p, p - 1)]
     parts = [(table * mask[:, :, None])[mask.any(axis=1)] for mask in masks]
     return np.stack([np.pad(part, [(0, len(parts[0]) - len(part)), (0, 0), (0, 0)]) for part in parts])
@@ -46,7 +51,9 @@ def gradient_errors(space: Space, vector: Array) -> Array:
         nodal = local[space.dofmap[part]].swapaxes(1, 2)
         modes = (nodal.reshape(-1, nodal.shape[2]) @ matrix.T).reshape(len(nodal), -1, space.dim)
         if mesh.grid:
-            widths = np.stack([np.diff(x)[i[part]] for x, i in zip(mesh.grid.nodes, mesh.boxes, strict=True)], 1)
+            widths = np.stack(
+                [np.diff(x)[i[part]] for x, i in zip(mesh.grid.nodes, mesh.boxes, strict=True)], 1
+            )
             modes, volumes = modes / widths[:, None], widths.prod(axis=1)
         else:
             J = mesh.jacobians(centre, part)[:, 0]
@@ -55,3 +62,15 @@ def gradient_errors(space: Space, vector: Array) -> Array:
         energies[part] = np.einsum("cisk,cisk->cs", modes, modes) * volumes[:, None]
     top, below = energies.T
     return top if space.degree == 1 else top * top / np.maximum(np.maximum(top, below), 1e-300)
+
+
+def defect_shares(space: Space, w: Array, G: Array, whole: float) -> Array:
+    """The squared defect on each cell, given the `whole` one. Collective.
+
+    Only meshes that are refined by it need it exactly. On others rot w, which takes nine fields in 3D,
+    is taken to be spread as G is.
+    """
+    if space.mesh.refinement:
+        return quadrature.cell_defects(space, w, G)
+    squares = quadrature.cell_integrals(space, G**2) + 1e-300
+    return squares / total(space.comm, squares.sum()) * whole**2

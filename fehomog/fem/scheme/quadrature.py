@@ -37,19 +37,28 @@ def cell_defects(space: Space, w: Array, G: Array) -> Array:
 
 
 def quadrature_errors(
-    space: Space, w: Array, integrand: Callable[[Array, Array, Array], Array], weight: Array | float = 1.0
+    space: Space, w: Array, integrand: Callable[[Array, Array, Array], Array]
 ) -> tuple[float, float]:
+    """The size of the sum of `cell_quadrature_errors`, and their Euclidean norm."""
+    errors = cell_quadrature_errors(space, w, integrand)[:, 0]
+    coherent, squares = total(space.comm, np.array([errors.sum(), errors @ errors]))
+    return float(abs(coherent)), float(np.sqrt(squares))
+
+
+def cell_quadrature_errors(
+    space: Space, w: Array, integrand: Callable[[Array, Array, Array], Array], columns: int = 1
+) -> Array:
     """Integrate on each cell by the scheme's rule and by a much finer one.
 
-    `integrand(x, cells, M)` gives values at points that lie in these cells, where sym Dw is M. `weight`
-    is a factor for each cell. Returns the size of the sum of the differences, and their Euclidean norm.
+    `integrand(x, cells, M)` gives values at points that lie in these cells, where sym Dw is M, in
+    so many `columns`. Returns the differences, with shape (cells, columns).
     """
     mesh, rule = space.mesh, space.element
     side = total(space.comm, float(mesh.count)) ** (1 / space.dim)
     count = max(2 * space.degree + 3, min(ceil(_FINE_POINTS[space.dim] / side), 200))
     count += (count - space.degree) % 2  # not the parity of the scheme's rule, which has degree + 1 points
     fine = basix.make_quadrature(rule.cell_type, 2 * count - 1, basix.QuadratureType.gauss_jacobi)
-    errors, local = np.zeros(mesh.count), space.with_ghosts(w)
+    errors, local = np.zeros((mesh.count, columns)), space.with_ghosts(w)
     with together(space.comm):
         for sign, (points, weights) in ((1, fine), (-1, (rule.points, rule.weights))):
             step, gradients = max(1, 16384 // len(weights)), tabulate(rule.ufl.basix_element, points)[1]
@@ -61,7 +70,5 @@ def quadrature_errors(
                 values = integrand(
                     mesh.push(points, cells).reshape(-1, space.dim), cells.repeat(len(weights)), M
                 )
-                errors[cells] += sign * (values.reshape(len(cells), -1) @ weights) / weights.sum()
-    errors *= weight * space.by_cell(space.weights).sum(axis=1)
-    coherent, squares = total(space.comm, np.array([errors.sum(), errors @ errors]))
-    return float(abs(coherent)), float(np.sqrt(squares))
+                errors[cells] += sign * (weights @ values.reshape(len(cells), -1, columns)) / weights.sum()
+    return errors * space.by_cell(space.weights).sum(axis=1)[:, None]

@@ -28,10 +28,6 @@ class Solution:
     steps: int
     linear_steps: int
     failure: str | None
-    change: float = 0.0
-    """Of the measure from the mesh before: ‖Dζ - Dζ_before‖, relative to ‖1‖."""
-    product: float = 0.0
-    """A bound on the change of the value from the mesh before: its defect times the change of Dζ."""
 
     @property
     def sound(self) -> bool:
