@@ -16,9 +16,13 @@ from .media.image import ImageCell
 from .media.inclusion import Inclusion, inclusion
 from .media.meshcell import MeshCell
 from .media.patterns import Checkerboard, RandomTiles, Stripes, checkerboard, random_tiles, stripes
+from .media.shapes.formula import FormulaCell
 from .operators.base import Operator
 from .operators.bellman import Bellman, Linear, MaxLinear
 from .operators.continuous import ContinuousBellman
+from .operators.first_order import FirstOrderOperator
+from .operators.games import Isaacs, PucciMin
+from .operators.hamilton_jacobi import HamiltonJacobi
 from .operators.planes import EffectiveOperator, load_effective
 from .operators.pucci import Pucci, PucciMax
 from .operators.quadratic import Quadratic
@@ -39,16 +43,21 @@ __all__ = [
     "EffectiveOperator",
     "Ensemble",
     "FehomogError",
+    "FirstOrderOperator",
+    "FormulaCell",
+    "HamiltonJacobi",
     "ImageCell",
     "Inclusion",
     "InputError",
     "InstallationError",
+    "Isaacs",
     "Linear",
     "MaxLinear",
     "MeshCell",
     "Operator",
     "Pucci",
     "PucciMax",
+    "PucciMin",
     "Quadratic",
     "RandomTiles",
     "RatesResult",

@@ -37,7 +37,7 @@ def natural_dim(operator: Operator) -> int | None:
     specs = (operator.coefficients.get(name) for name in operator.matrices)
     values = (v for spec in specs for v in (_table(spec) or {0: spec}).values())
     sizes = (len(v) for v in values if isinstance(v, list | tuple | np.ndarray) and np.iterable(v))
-    return cell.dim or operator.dim or next((size for size in sizes if 1 <= size <= 3), None)
+    return cell.dim or operator.dim or operator.axes or next((size for size in sizes if 1 <= size <= 3), None)
 
 
 def _table(spec: Any) -> Mapping[Any, Any] | None:
@@ -60,6 +60,8 @@ class Medium:
         for owner, fixed in (("microstructure", self.cell.dim), ("operator", operator.dim)):
             if fixed not in (None, self.dim):
                 raise InputError(f"dim: the problem is {self.dim}D, but the {owner} is {fixed}D")
+        if operator.axes not in (None, self.dim):
+            raise InputError(f"drift: has {operator.axes} components, but the problem is {self.dim}D")
         self.coefficients = {
             key: Coefficient(key, spec, self.cell, self.dim, key in operator.matrices)
             for key, spec in operator.coefficients.items()

@@ -13,6 +13,7 @@ from fehomog.support.errors import InputError, suggest
 
 type Array = NDArray[Any]
 
+SKEW = 5e-7  # half the relative asymmetry that rounding to single precision, or to 7 digits, may leave
 MAX_TILES = 2**26  # of a pattern, and pixels of an image
 
 
@@ -78,7 +79,7 @@ def symmetric(key: str, value: object, dim: int | None = None) -> Array:
         wanted = f"{dim} × {dim} matrix for dim = {dim}" if dim else "square matrix of size 1, 2 or 3"
         raise InputError(f"{key}: expected a {wanted}, got {given}")
     skew = np.abs(matrix / 2 - matrix.T / 2)
-    if skew.max() > 1e-12 * np.abs(matrix).max():
+    if skew.max() > SKEW * np.abs(matrix).max():
         i, j = np.unravel_index(skew.argmax(), skew.shape)
         raise InputError(
             f"{key}: must be symmetric, but entry ({i + 1}, {j + 1}) is {matrix[i, j]:.15g}"
