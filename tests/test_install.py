@@ -91,8 +91,8 @@ def test_dependencies_match_the_imports_and_are_pinned():
     owners = packages_distributions()
     foreign = modules - sys.stdlib_module_names - {*STACK, "fehomog"}
     imported = {owners.get(module, [module])[0].lower() for module in foreign}
-    declared = _names(project["dependencies"] + extras["mesh"] + extras["plot"])
-    assert imported - {"vtk"} == declared  # VTK is PyVista's own
+    declared = _names(project["dependencies"] + extras["mesh"] + extras["plot"] + extras["files"])
+    assert imported == declared
 
     pins = (ROOT / "constraints.txt").read_text(encoding="utf-8").splitlines()[1:]
     assert declared | _names(extras["dev"] + extras["binary"]) <= _names(pins) | {"fehomog"}

@@ -70,11 +70,20 @@ class MeshData:
 
     def volume(self) -> float:
         """The length, area or volume of all cells."""
+        return float(self.volumes().sum())
+
+    def fractions(self) -> Array:
+        """The share of the volume that each phase has, in ascending order of the phases."""
+        volumes = np.bincount(np.unique(self.phases, return_inverse=True)[1], self.volumes())
+        return volumes / volumes.sum()
+
+    def volumes(self) -> Array:
+        """The length, area or volume of each cell."""
         nodes = self.points[self.cells]
         nodes = nodes - nodes[:, :1]
         X, weights = self.shape.quadrature(self.dim * (self.order - self.shape.simplex))
         gradients = self.shape.gradients(X)
-        return float(weights @ [np.abs(np.linalg.det(g @ nodes)).sum() for g in gradients])
+        return weights @ np.array([np.abs(np.linalg.det(g @ nodes)) for g in gradients])
 
     def digest(self) -> str:
         """A hash of the content."""

@@ -1,7 +1,6 @@
 """Coefficients as users give them, turned into values at points."""
 
 import reprlib
-import unicodedata
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,10 +8,15 @@ import numpy as np
 
 from fehomog.media.base import Microstructure, PerPhase
 from fehomog.media.expression import Expression
+from fehomog.media.patterns import Uniform
+from fehomog.media.phases.pixels import PixelGrid, Pixels
+from fehomog.media.phases.rows import phase_numbers, phase_text, rows_of_phases
+from fehomog.media.phases.tables import Table, as_table, labels_of
+from fehomog.media.slow import takes_x
 from fehomog.operators.matrices import as_stack, empty
 from fehomog.support import checks
 from fehomog.support.checks import Array
-from fehomog.support.errors import InputError, suggest
+from fehomog.support.errors import InputError
 
 
 class Field:
@@ -21,7 +25,14 @@ class Field:
     def __init__(self, key: str, spec: Any, dim: int, matrix: bool = False, letter: str = "y") -> None:
         self.key, self.dim = key, dim
         self.shape = (dim, dim) if matrix else ()
-        self._function: Callable[[Array], Any]
+        self._function: Callable[..., Any]
+        self.slow: bool = False
+        self.sources: tuple[Callable[..., Any], ...] = ()
+        """Its expressions that are not constant, and the user's functions."""
+        if isinstance(spec, Table):
+            raise InputError(
+                f"{key}: `pixels` and `by_phase` give a whole coefficient of the operator, not a part"
+            )
         if isinstance(spec, np.ndarray):
             spec = spec.tolist()
         if isinstance(spec, list | tuple):
@@ -34,33 +45,39 @@ class Field:
                     f"{key}: expected a {dim} × {dim} matrix for dim = {dim}, got {reprlib.repr(spec)}"
                 )
             entries = [[Field(key, entry, dim, False, letter) for entry in row] for row in rows]
-            self._function = lambda y: [[entry(y.T) for entry in row] for row in entries]
+            self._function = lambda *yx: [[entry(*(z.T for z in yx)) for entry in row] for row in entries]
+            self.slow = any(entry.slow for row in entries for entry in row)
             self.constant: bool = all(entry.constant for row in entries for entry in row)
+            self.sources = tuple(source for row in entries for entry in row for source in entry.sources)
         elif isinstance(spec, str):
-            self._function = expression = Expression(key, spec, dim, letter)
-            self.constant = expression.constant
+            self._function = expression = Expression(key, spec, dim, letter, slow=letter == "y")
+            self.constant, self.slow = expression.constant, expression.slow
+            self.sources = () if self.constant else (expression,)
         elif callable(spec):
-            self._function, self.constant = spec, False
+            self._function, self.constant, self.sources = spec, False, (spec,)
+            self.slow = letter == "y" and takes_x(spec)
         else:
             value = checks.number(key, spec)
             self._function, self.constant = lambda y: value, True
         if self.constant and not isinstance(spec, list | tuple):
-            size = np.abs(self._function(np.zeros((dim, 1)))).max()
-            if 0 < size < 1e-100 or 1e100 < size < np.inf:  # its square would leave the range of floats
-                raise InputError(
-                    f"{key}: its size, {size:g}, must be between 1e-100 and 1e100; change the units"
-                )
+            _check_size(key, np.abs(self._function(np.zeros((dim, 1)))).max())
 
-    def __call__(self, points: Array) -> Array:
-        """The values at `points`, of shape (N, dim)."""
+    def __call__(self, points: Array, x: Array | None = None) -> Array:
+        """The values at `points`, of shape (N, dim). The slow variables `x` have that shape too."""
+        if self.slow and x is None:
+            raise InputError(
+                f"{self.key}: depends on the slow variables x, which have no value here; give x, or use"
+                " y1, y2, y3 for the cell's"
+            )
+        variables = [points, x] if self.slow and x is not None else [points]
         count = len(points)
         if count == 0:
             return np.empty((0, *self.shape))
         if count <= self.dim:  # with so few points, shapes (d, d, N) and (N, d, d) could be confused
-            return self(np.tile(points, (4, 1)))[:count]
-        value = self._function(points.T.copy())
+            return self(*(np.tile(z, (4, 1)) for z in variables))[:count]
+        value = self._function(*(z.T.copy() for z in variables))
         if self.shape:
-            return as_stack(self.key, value, count, self.dim)
+            return _symmetrised(as_stack(self.key, value, count, self.dim))
         array = np.asarray(value)
         if array.dtype.kind not in "biuf" or array.shape not in ((), (count,), (1, count)):
             raise InputError(
@@ -71,74 +88,91 @@ class Field:
 
 
 class Coefficient:
-    """A field, or a table with one field for each phase of `cell`."""
+    """A field, a table with one field for each phase of `cell`, or numbers by phase or by pixel."""
 
     def __init__(self, key: str, spec: Any, cell: Microstructure, dim: int, matrix: bool) -> None:
-        table = spec.values if isinstance(spec, PerPhase) else spec
-        self._phases = np.array(cell.phases(dim))
-        if isinstance(table, Mapping):
-            self._fields = []
-            for phase, value in zip(self._phases.tolist(), _by_phase(key, table, cell, dim), strict=True):
-                try:
-                    self._fields.append(Field(key, value, dim, matrix))
-                except InputError as error:
-                    raise InputError(f"{error} (in {phase_text(cell, phase)})") from None
+        spec = spec.values if isinstance(spec, PerPhase) else spec
+        self._shape = (dim, dim) if matrix else ()
+        self.fields: dict[int | None, Field] = {}
+        """By phase, or under None if one serves all phases. A table of numbers has none."""
+        self.warnings: list[str] = []
+        self._under: Array | None = None
+        if (table := as_table(spec)) is None and not isinstance(spec, Mapping):
+            self.fields[None] = Field(key, spec, dim, matrix)
         else:
-            self._fields = [Field(key, spec, dim, matrix)]
-        self.piecewise_constant = all(field.constant for field in self._fields)
+            if isinstance(cell, PixelGrid) and not isinstance(table, Pixels):
+                self._under, cell = cell.under and cell.phases_under, cell.under or Uniform()
+            self._phases = phase_numbers(cell, dim)
+            if table is None:
+                rows, self.warnings = rows_of_phases(key, labels_of(spec), cell, dim)
+                self._read_fields(key, list(spec.values()), rows, cell, dim)
+            else:
+                values = self._read_table(key, table, cell, dim)
+        self.slow = any(field.slow for field in self.fields.values())
+        self.piecewise_constant = all(field.constant for field in self.fields.values())
         if self.piecewise_constant:
-            self._table = np.concatenate([field(np.zeros((1, dim))) for field in self._fields])
-        self.constant = self.piecewise_constant and bool((self._table == self._table[0]).all())
+            if self.fields:
+                values = np.concatenate([field(np.zeros((1, dim))) for field in self.fields.values()])
+            self._table = np.ascontiguousarray(np.moveaxis(values, 0, -1))  # so that each entry is contiguous
+        self.constant = self.piecewise_constant and bool((self._table == self._table[..., :1]).all())
 
-    def __call__(self, y: Array, phase: Array) -> Array:
+    def _read_fields(self, key: str, specs: list[Any], rows: Array, cell: Microstructure, dim: int) -> None:
+        for phase, row in zip(self._phases.tolist(), rows, strict=True):
+            try:
+                self.fields[phase] = Field(key, specs[row], dim, bool(self._shape))
+            except InputError as error:
+                raise InputError(f"{error} (in {phase_text(cell, phase)})") from None
+
+    def _read_table(self, key: str, table: Table, cell: Microstructure, dim: int) -> Array:
+        """The values in the order of the phases. A number stands for a multiple of I."""
+        values = table.column(key)
+        if values.shape[1:] not in ((), self._shape):
+            wanted = f"a number or a {dim} × {dim} matrix" if self._shape else "a number"
+            raise InputError(
+                f"{key}: expected {wanted} for each phase or pixel, got the shape {values.shape[1:]}"
+            )
+        if not isinstance(table, Pixels):
+            labels = len(values) if table.labels is None else table.labels
+            rows, self.warnings = rows_of_phases(key, labels, cell, dim)
+            values = values[rows]
+        self.warnings += table.warnings
+        _check_size(key, max(float(values.max()), -float(values.min())))
+        return _symmetrised(values.astype(float)) if values.ndim == 3 else values
+
+    def __call__(self, y: Array, phase: Array, x: Array | None = None) -> Array:
         """The values at the points `y` of the cell, which lie in the phases `phase`."""
-        shape = self._fields[0].shape
+        if None in self.fields and not self.constant:
+            return self.fields[None](y, x)
         if self.constant:
-            return np.broadcast_to(self._table[0], (len(y), *shape))
-        if len(self._fields) == 1:
-            return self._fields[0](y)
-        slot = np.searchsorted(self._phases, phase)
+            return np.broadcast_to(self._rows(np.zeros(1, dtype=np.intp)), (len(y), *self._shape))
+        phase, phases = phase if self._under is None else self._under[phase], self._phases
+        gaps = phases[-1] - phases[0] >= len(phases)
+        slot = np.searchsorted(phases, phase) if gaps else phase - phases[0]
         if self.piecewise_constant:
-            return np.moveaxis(np.moveaxis(self._table, 0, -1).take(slot, axis=-1), -1, 0)
-        values = empty(len(y), shape[0]) if shape else np.empty(len(y))
-        for k, field in enumerate(self._fields):
-            values[slot == k] = field(y[slot == k])
+            return self._rows(slot)
+        values = empty(len(y), self._shape[0]) if self._shape else np.empty(len(y))
+        fields, order = list(self.fields.values()), np.argsort(slot, kind="stable")
+        for points in np.split(order, 1 + np.flatnonzero(np.diff(slot[order]))) if len(y) else ():
+            values[points] = fields[slot[points[0]]](y[points], None if x is None else x[points])
         return values
 
-
-def phase_text(cell: Microstructure, phase: int) -> str:
-    """A phase as it is shown in messages."""
-    return f"phase {phase}" + "".join(f" ({name!r})" for name, k in cell.names.items() if k == phase)
-
-
-def _by_phase(key: str, table: Mapping[Any, Any], cell: Microstructure, dim: int) -> list[Any]:
-    """The table's values in the order of the phases."""
-    phases = cell.phases(dim)
-    if not cell.describe():
-        raise InputError(f"{key}: a table by phase needs a cell with phases: give a pattern, mesh or image")
-    labels = {str(phase): phase for phase in phases} | {_plain(name): k for name, k in cell.names.items()}
-    folded = {label.casefold(): k for label, k in labels.items()}
-    if len(folded) < len(labels):
-        folded = {}
-    elif set(phases) <= {0, 1} and not cell.names:  # as in a boolean image
-        folded |= {str(bool(phase)).lower(): phase for phase in phases}
-    values: dict[int, Any] = {}
-    unknown = []
-    for label, value in table.items():
-        text = _plain(str(int(label) if isinstance(label, bool | np.bool_) else label))
-        phase = labels.get(text, folded.get(text.casefold()))
-        if phase is None:
-            unknown.append(f"the cell has no phase {text!r}; {suggest(text, list(labels)[:20])}")
-        elif phase in values:
-            raise InputError(f"{key}: {phase_text(cell, phase)} is given twice")
-        else:
-            values[phase] = value
-    missing = [f"no value for {phase_text(cell, phase)}" for phase in phases if phase not in values]
-    if missing or unknown:
-        raise InputError(f"{key}: " + "; ".join(missing[:5] + unknown[:1]))
-    return [values[phase] for phase in phases]
+    def _rows(self, slot: Array) -> Array:
+        values = self._table.take(slot, axis=-1).astype(float, copy=False)
+        if values.ndim == 1 and self._shape:
+            values = np.eye(self._shape[0])[..., None] * values
+        return np.moveaxis(values, -1, 0)
 
 
-def _plain(name: str) -> str:
-    """Accents can be encoded in two ways, and editors differ."""
-    return unicodedata.normalize("NFC", name).strip()
+def _check_size(key: str, size: float) -> None:
+    if 0 < size < 1e-100 or 1e100 < size < np.inf:  # its square would leave the range of floats
+        raise InputError(f"{key}: its size, {size:g}, must be between 1e-100 and 1e100; change the units")
+
+
+def _symmetrised(A: Array) -> Array:
+    """The matrices, made symmetric where only rounding to single precision keeps them from it."""
+    if all((A[:, i, j] == A[:, j, i]).all() for i in range(A.shape[1]) for j in range(i)):
+        return A
+    with np.errstate(invalid="ignore"):
+        skew = A / 2 - A.swapaxes(1, 2) / 2
+        near = np.abs(skew).max(axis=(1, 2)) <= checks.SKEW * np.abs(A).max(axis=(1, 2))
+        return np.where(near[:, None, None], A / 2 + A.swapaxes(1, 2) / 2, A)

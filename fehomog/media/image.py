@@ -1,65 +1,88 @@
-"""A user's picture or array as a periodic cell, with one tile for each pixel."""
+"""A user's picture, volume or array as a periodic cell, with one tile for each pixel."""
 
 import hashlib
 import os
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fehomog.media.base import Tiled
-from fehomog.readers.images import arrays as pixels
-from fehomog.readers.images.picture import Picture, from_pillow, read_picture, read_tiff
-from fehomog.readers.text import reading
+from fehomog.media.phases.segmentation import counts, segment
+from fehomog.readers.images.imagefile import image_of
+from fehomog.readers.images.volume import Request, Volume, dimension
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
 
-MAX_GREYS = 16
-MAX_LABELS = 4096
-_NO_KEY = "`key` applies to .npz and HDF5 files only"
-
 
 class ImageCell(Tiled):
-    """The cell given by `image`: a file, an array, or a Pillow image.
+    """The cell given by `image`: a file, slices (a folder, pattern or list), an array, or an image object.
 
     An array's axis i is y(i+1), and its values are the phases. A picture is read as it is seen, y1 to
-    the right and y2 up, and its phases are 0, 1, … in ascending order of grey. With `threshold`, a
-    number or an ascending list, a pixel's phase is the number of thresholds that its value exceeds.
-    `pixel_size` is a number or one for each axis; by default the cell's longest side is 1. `key` names
-    the array in a .npz or HDF5 file that holds several.
+    the right and y2 up, and its phases are 0, 1, … in ascending order of grey. `warnings` lists what was
+    in doubt, and results repeat it.
+
+    Args:
+        threshold: A number or an ascending list. A pixel's phase is the number of them that it exceeds.
+        pixel_size: A number, or one for each axis. By default that of a volume's file, and otherwise such
+            that the cell's longest side is 1.
+        key: The array, in a file that holds several.
+        axes: The order of the stored axes, such as "zyx", where the file does not say.
+        labels: With True, a picture's stored values or palette indices are the phases. False confirms
+            that they go by brightness.
+        shape: Of a raw file, with the last axis varying fastest.
+        dtype: Of a raw file, such as "uint8" or ">u2".
+        offset: The bytes to skip at the start of a raw file.
+        interface: "pixels", or "smooth" for a mesh that is fitted to the level of the threshold.
     """
 
     given = True
     dim: int
 
+    def __new__(cls, *image: Any, interface: str = "pixels", **options: Any) -> Any:
+        if checks.choice("interface", interface, ("pixels", "smooth")) == "pixels":
+            return super().__new__(cls)
+        from fehomog.media.smooth import SmoothImage
+
+        cls.__init__(cell := super().__new__(cls), *image, interface="smooth", **options)
+        return SmoothImage(cell, *vars(cell).pop("_grey"))
+
     def __init__(
-        self, image: Any, *, threshold: Any = None, pixel_size: Any = None, key: str | None = None
+        self,
+        image: Any,
+        *,
+        threshold: Any = None,
+        pixel_size: Any = None,
+        key: str | None = None,
+        axes: str | None = None,
+        labels: bool | None = None,
+        shape: Any = None,
+        dtype: Any = None,
+        offset: int = 0,
+        interface: str = "pixels",
     ) -> None:
         cuts = None if threshold is None else _cuts(threshold)
-        if key is not None and not isinstance(key, str):
-            raise InputError(f"key: expected the name of an array, got {key!r}")
-        if isinstance(image, str | os.PathLike):
-            with reading("image", image) as path:
-                tiles = _phases(_read(path, key), cuts)
-        else:
-            try:
-                tiles = _phases(_in_memory(image, key), cuts)
-            except InputError as error:
-                raise InputError(f"image: {error}") from None
-        self._phases = tuple(np.unique(tiles).tolist() if cuts is None else range(len(cuts) + 1))
-        largest = max(-self._phases[0], self._phases[-1])
-        self._tiles = tiles.astype(np.min_scalar_type(-largest - 1), order="C")
-        self._tiles.flags.writeable = False
-        self.dim = tiles.ndim
-        self._sides = _sides(np.array(tiles.shape), pixel_size)
-        self._digest = hashlib.sha256(self._tiles.dtype.str.encode() + self._tiles.tobytes()).hexdigest()[:32]
+        request = read_request(key, axes, shape, dtype, offset, labels=labels, whole=cuts is None)
+        with image_of("image", image, request) as volume:
+            segments = segment(volume, cuts, labels)
+        self._tiles, self._phases, self.numbering = segments.tiles, segments.phases, segments.numbering
+        if interface == "smooth":
+            self._grey = (None if cuts is None else volume.values, cuts)
+        self.dim = self._tiles.ndim
+        self._sides = sides(volume, pixel_size)
+        self.warnings = notes("image", image, [*volume.warnings, segments.warning])
+        self.reading = {"format": volume.origin, "axes": volume.axes, "phases_are": segments.rule}
+        """How the image was read, in words."""
 
     def tiles(self, dim: int) -> Array:
         return self._tiles
 
     def phases(self, dim: int) -> tuple[int, ...]:
-        return self._phases
+        return self._listed
+
+    def fractions(self, dim: int) -> Array:
+        return self._fractions
 
     def lattice(self, dim: int) -> Array:
         return np.diag(self._sides)
@@ -67,17 +90,52 @@ class ImageCell(Tiled):
     def describe(self) -> dict[str, Any]:
         return {"image": self._digest, "shape": list(self._tiles.shape), "sides": self._sides.tolist()}
 
+    @cached_property
+    def _listed(self) -> tuple[int, ...]:
+        return tuple(self._phases.tolist())
 
-def _cuts(threshold: Any) -> Array:
-    cuts = np.atleast_1d(checks.numbers("threshold", threshold))
-    if cuts.ndim > 1 or not len(cuts) or (np.diff(cuts) <= 0).any():
-        raise InputError(f"threshold: expected a number or an ascending list of numbers, got {cuts.tolist()}")
-    return cuts
+    @cached_property
+    def _fractions(self) -> Array:
+        return counts(self._tiles, self._phases) / self._tiles.size
+
+    @cached_property
+    def _digest(self) -> str:
+        content = hashlib.sha256(self._tiles.dtype.str.encode())
+        content.update(self._tiles.data)
+        return content.hexdigest()[:32]
 
 
-def _sides(shape: Array, pixel_size: Any) -> Array:
+def read_request(key: Any, axes: Any, shape: Any, dtype: Any, offset: Any, **more: Any) -> Request:
+    """The options that say how to read a file, checked."""
+    if key is not None and not isinstance(key, str):
+        raise InputError(f"key: expected the name of an array, got {key!r}")
+    if axes is not None and not isinstance(axes, str):
+        raise InputError(f'axes: expected letters such as "zyx", got {axes!r}')
+    if not isinstance(more.get("labels"), bool | np.bool_ | None):
+        raise InputError(f"labels: expected true or false, got {more['labels']!r}")
+    if shape is not None:
+        shape = tuple(checks.integer("shape", n) for n in checks.numbers("shape", shape).ravel())
+    try:
+        dtype = None if dtype is None else np.dtype(dtype)
+    except (TypeError, ValueError, SyntaxError):
+        raise InputError(
+            f'dtype: expected a type such as "uint8", "float32" or ">u2", got {dtype!r}'
+        ) from None
+    return Request(
+        key, axes and axes.strip().lower(), shape, dtype, checks.integer("offset", offset, 0), **more
+    )
+
+
+def sides(volume: Volume, pixel_size: Any) -> Array:
+    """The sides of the cell. A spacing that is stated and not used becomes a warning of the volume."""
+    shape = np.array(volume.values.shape[: dimension(volume.values)])
     if pixel_size is None:
-        return shape / shape.max()
+        if volume.unused_spacing:
+            volume.warnings.append(
+                f"its pixels are taken as square, though it states the sizes {volume.unused_spacing};"
+                " set `pixel_size`"
+            )
+        return shape / shape.max() if volume.spacing is None else shape * volume.spacing
     sizes = checks.numbers("pixel_size", pixel_size)
     if sizes.shape not in ((), shape.shape) or (sizes <= 0).any():
         raise InputError(
@@ -86,63 +144,14 @@ def _sides(shape: Array, pixel_size: Any) -> Array:
     return shape * sizes
 
 
-def _read(path: Path, key: str | None) -> Array | Picture:
-    with path.open("rb") as stream:
-        start = stream.read(8)
-    if start.startswith(b"PK"):
-        return pixels.read_npz(path, key)
-    if start.startswith(b"\x89HDF") or path.suffix.lower() in (".h5", ".hdf5", ".hdf"):
-        return pixels.read_hdf5(path, key)
-    if key is not None:
-        raise InputError(_NO_KEY)
-    if start.startswith(b"\x93NUMPY"):
-        return pixels.read_npy(path)
-    return read_tiff(path) if start.startswith((b"II", b"MM")) else read_picture(path)
+def notes(key: str, source: Any, lines: list[str]) -> list[str]:
+    """Warnings as sentences that name the file."""
+    name = os.path.basename(os.path.normpath(source)) if isinstance(source, str | os.PathLike) else key
+    return [f"{name}: {line}." for line in lines if line]
 
 
-def _in_memory(image: Any, key: str | None) -> Array | Picture:
-    if key is not None:
-        raise InputError(_NO_KEY)
-    if hasattr(image, "getbands"):
-        return from_pillow(image)
-    if np.ma.is_masked(image):
-        raise InputError("masked pixels have no phase; fill them with a phase of their own")
-    try:
-        array = np.asarray(image)
-    except ValueError:
-        raise InputError("its rows have different lengths") from None
-    pixels.check_array(array.shape, array.dtype)
-    return array
-
-
-def _phases(source: Array | Picture, cuts: Array | None) -> Array:
-    values = source.grey() if isinstance(source, Picture) else source
-    if not np.isfinite(values).all():
-        index = np.unravel_index(np.isfinite(values).argmin(), values.shape)
-        raise InputError(f"pixels must be finite, but pixel {tuple(map(int, index))} is {values[index]}")
-    span = f"from {float(values.min()):g} to {float(values.max()):g}"
-    if cuts is not None:
-        tiles = np.zeros(values.shape, dtype=np.min_scalar_type(len(cuts)))
-        for cut in cuts:
-            tiles += values > cut
-        if tiles.min() == tiles.max():
-            raise InputError(f"threshold: it puts every pixel in one phase, since the values run {span}")
-        return tiles
-    levels = np.unique(values)
-    advice = f"{span}; set `threshold` to a number between them, or to a list, to divide it into phases"
-    if not isinstance(source, Picture):
-        if levels.dtype.kind == "f" and (levels != np.rint(levels)).any():
-            raise InputError(f"its values are not all whole numbers, and run {advice}")
-        if len(levels) > MAX_LABELS or np.abs(levels.astype(float)).max() > 2**53:
-            raise InputError(f"its {len(levels)} values are too many or too large for phases: {advice}")
-        return values.astype(np.int64) if values.dtype.kind == "f" else values + np.uint8(0)
-    if len(levels) > MAX_GREYS:
-        raise InputError(f"it has {len(levels)} grey levels, {advice}")
-    for level in levels if source.colours.shape[-1] > 1 else ():
-        colours = source.colours[values == level]
-        if len(others := colours[(colours != colours[0]).any(axis=1)]):
-            raise InputError(
-                f"the colours {tuple(colours[0].tolist())} and {tuple(others[0].tolist())} are the same grey,"
-                " so their phases have no order; recolour one (transparent counts as white)"
-            )
-    return np.searchsorted(levels, values)
+def _cuts(threshold: Any) -> Array:
+    cuts = np.atleast_1d(checks.numbers("threshold", threshold))
+    if cuts.ndim > 1 or not len(cuts) or (np.diff(cuts) <= 0).any():
+        raise InputError(f"threshold: expected a number or an ascending list of numbers, got {cuts.tolist()}")
+    return cuts

@@ -53,24 +53,26 @@ class Levels:
 
 
 class MeshCell(Meshed):
-    """The periodic cell given by `mesh`: a file or a `MeshData`.
+    """The periodic cell given by `mesh`: a file, a `meshio.Mesh`, a PyVista dataset or a `MeshData`.
 
     The rows of `lattice` are the periods, by default the edges of the bounding box. The cell may have
-    any shape whose copies tile space, provided that opposite faces are meshed alike.
+    any shape whose copies tile space, provided that opposite faces are meshed alike. `key` names the
+    cell data that are the phases, or is a pattern of the element sets that are.
     """
 
     given = True
     dim: int
 
-    def __init__(self, mesh: str | os.PathLike[str] | MeshData, lattice: Any = None) -> None:
+    def __init__(self, mesh: Any, lattice: Any = None, *, key: str | None = None) -> None:
+        if key is not None and (not isinstance(key, str) or isinstance(mesh, MeshData)):
+            raise InputError(f"key: expected the name of cell data in the mesh, got {key!r}")
+        name = f"mesh: {os.fspath(mesh)}" if isinstance(mesh, str | os.PathLike) else "mesh"
         if isinstance(mesh, MeshData):
-            key = "mesh"
-            check_mesh(key, mesh)
+            check_mesh(name, mesh)
         else:
-            path, mesh = mesh, read_mesh(mesh)
-            key = f"mesh: {os.fspath(path)}"
+            mesh = read_mesh(mesh, array=key)
         self.dim, self.names = mesh.dim, dict(mesh.names)
-        self.mesh, self._lattice = _fitted(key, mesh, lattice)
+        self.mesh, self._lattice = _fitted(name, mesh, lattice)
         self._inverse = np.linalg.inv(self._lattice)
         self._origin = (self.mesh.points @ self._inverse).min(axis=0) @ self._lattice
         self._moves = _covering(self.mesh, self._lattice)
@@ -80,6 +82,13 @@ class MeshCell(Meshed):
 
     def phases(self, dim: int) -> tuple[int, ...]:
         return self._phases
+
+    def fractions(self, dim: int) -> Array:
+        return self._fractions
+
+    @cached_property
+    def _fractions(self) -> Array:
+        return self.mesh.fractions()
 
     def lattice(self, dim: int) -> Array:
         return self._lattice.copy()

@@ -72,7 +72,7 @@ def test_tiff_variants(tmp_path):
     path = tmp_path / "a.tif"
     for data, options in [
         (1 - SEEN, {"photometric": "miniswhite"}),
-        (SEEN == 0, {"photometric": "miniswhite"}),
+        (SEEN == 0, {"photometric": "miniswhite", "software": "a scanner"}),
         (SEEN * np.float32(0.7), {"compression": "zlib"}),
         (np.moveaxis(COLOURS[SEEN], 2, 0), {"photometric": "rgb", "planarconfig": "separate"}),
     ]:

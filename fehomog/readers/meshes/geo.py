@@ -10,8 +10,8 @@ from pathlib import Path
 from fehomog.readers.meshes import mesher
 from fehomog.readers.meshes.geoscript import harmless
 from fehomog.readers.meshes.msh import read_msh
-from fehomog.readers.meshes.rawmesh import MAX_BYTES, MAX_ITEMS, RawMesh
-from fehomog.readers.text import read_text
+from fehomog.readers.meshes.rawmesh import MAX_ITEMS, RawMesh
+from fehomog.readers.text import MAX_BYTES, read_text
 from fehomog.support.errors import InputError, InstallationError
 
 MAX_SCRIPT = 2**23

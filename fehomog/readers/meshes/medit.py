@@ -35,7 +35,7 @@ _KEYWORDS = {code: keyword for keyword, (code, _, _) in _ELEMENTS.items()}
 _LAYOUT = VTK_NODES | {
     "hexahedron": VTK_NODES["hexahedron"].replace("011 211 101 121 110 112", "110 112 101 211 121 011")
 }
-_TRUNCATED = "the file is truncated: it does not close with the keyword End"
+_TRUNCATED = "the file is truncated: it stops within a section"
 
 
 def read_medit(path: Path) -> RawMesh:
@@ -47,8 +47,8 @@ def read_medit(path: Path) -> RawMesh:
             points = table
         else:
             blocks.append(Block(_ELEMENTS[keyword][1], table[:, :-1] - 1, table[:, -1]))
-    if points is None:
-        raise InputError("it has no Vertices")
+    if points is None or not blocks:
+        raise InputError("it lacks Vertices or elements; it is truncated, or was saved before it was meshed")
     return RawMesh(points, blocks, _LAYOUT)
 
 
@@ -56,12 +56,15 @@ def _text(data: bytes) -> Iterator[tuple[str, Array]]:
     data = re.sub(rb"#[^\r\n]*", b"", data).lower()
     if b"meshversionformatted" not in data[:4096]:
         raise InputError("it is not a Medit mesh: there is no MeshVersionFormatted at its start")
-    words = list(re.finditer(rb"(?<!\S)(?!nan|inf)[a-z]\w*", data))
-    if not any(word[0] == b"end" for word in words):
-        raise InputError(_TRUNCATED)
-    dim = 3
+    # Many writers leave out End. The counts show whether all is there, but for the last digits.
+    abrupt, data = data[-1:].isalnum(), data.rstrip(b"\x1a\0") + b"\nend"
+    words, dim = list(re.finditer(rb"(?<!\S)(?!nan|inf)[a-z]\w*", data)), 3
     for word, following in pairwise(words):
         keyword, body = word[0].decode(), data[word.end() : following.start()]
+        if keyword == "end":
+            return
+        if following is words[-1] and not body.strip():
+            raise InputError(_TRUNCATED)
         if keyword == "dimension":
             dim = int(body)
         elif keyword == "vertices" or keyword in _ELEMENTS:
@@ -71,6 +74,8 @@ def _text(data: bytes) -> Iterator[tuple[str, Array]]:
             if len(values) != count * width:
                 raise ValueError(f"it announces {count} {keyword} and holds {len(values) / width:g}")
             table = values.reshape(count, width)
+            if abrupt and following is words[-1] and count > 1 and table[-1, -1] not in table[:-1, -1]:
+                raise InputError("its last number may be truncated; if it is whole, add a line with End")
             yield keyword, table[:, :-1] if keyword == "vertices" else whole(table)
         elif re.fullmatch(r"\w+[pq]([3-9]|2ordering)", keyword):
             raise InputError(f"{keyword}: only the first and second order, in the usual node order, are read")
@@ -90,7 +95,7 @@ def _binary(data: bytes) -> Iterator[tuple[str, Array]]:
 
     version = take("i4")[0]
     real, offset, integer = ("f8" if version > 1 else "f4"), *("i8" if version > v else "i4" for v in (2, 3))
-    while (code := take("i4")[0]) != _END:
+    while at != len(data) and (code := take("i4")[0]) != _END:
         following = int(take(offset)[0])
         if code == _DIMENSION:
             dim = int(take("i4")[0])

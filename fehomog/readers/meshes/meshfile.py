@@ -3,6 +3,7 @@
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,16 @@ from fehomog.geometry.meshdata import MeshData
 from fehomog.geometry.numbering import coincident, number_entities, number_rows, spacing
 from fehomog.geometry.shapes import DIMENSIONS, monomials, shape
 from fehomog.geometry.soundness import CONFORM, cell_text, check_mesh
-from fehomog.readers.meshes.rawmesh import MAX_BYTES, NO_GROUP, Block, RawMesh
-from fehomog.readers.text import reading
+from fehomog.readers.datasets import is_dataset
+from fehomog.readers.formats import MESH_ENDINGS, refuse_foreign
+from fehomog.readers.meshes.abaqus import read_abaqus
+from fehomog.readers.meshes.foreign import from_dataset, from_meshio, read_vtk_mesh
+from fehomog.readers.meshes.geo import read_geo
+from fehomog.readers.meshes.medit import read_medit
+from fehomog.readers.meshes.msh import read_msh
+from fehomog.readers.meshes.rawmesh import NO_GROUP, Block, RawMesh
+from fehomog.readers.meshes.xdmf import read_xdmf
+from fehomog.readers.text import blaming, check_bytes, reading
 from fehomog.support.checks import Array, point_text
 from fehomog.support.errors import InputError
 
@@ -19,39 +28,50 @@ from fehomog.support.errors import InputError
 _HALVES = np.array([[0, 1, 3, 6, 8, 4], [0, 3, 2, 7, 5, 8]])
 
 
-def read_mesh(path: str | os.PathLike[str], *, phases: bool = True, key: str = "mesh") -> MeshData:
-    """The cells of highest dimension in a .msh, .geo, .xdmf, .mesh or .meshb file.
+def is_foreign_mesh(source: Any) -> bool:
+    """Whether `source` is a mesh of meshio, or a dataset of PyVista or VTK."""
+    return hasattr(source, "cell_sets") or is_dataset(source)
 
-    Their groups are the phases; with no groups, or with `phases=False`, all are in phase 0.
-    Messages start with `key`.
+
+def read_mesh(source: Any, *, phases: bool = True, key: str = "mesh", array: str | None = None) -> MeshData:
+    """The cells of highest dimension in a file, or in a mesh of meshio or PyVista.
+
+    Their groups are the phases; with no groups, or with `phases=False`, all are in phase 0. `array` names
+    the cell data, or the sets, that are the groups. Messages start with `key`.
     """
-    with reading(key, path) as file:
-        mesh = assemble(_read(file, phases), phases)
-    check_mesh(f"{key}: {os.fspath(path)}", mesh)
+    if is_foreign_mesh(source):
+        with blaming(key):
+            mesh = assemble(
+                (from_dataset if is_dataset(source) else from_meshio)(source, array, phases), phases
+            )
+    else:
+        with reading(key, source) as file:
+            mesh = assemble(_read(file, array, phases), phases)
+        key = f"{key}: {os.fspath(source)}"
+    check_mesh(key, mesh)
     return mesh
 
 
-def _read(file: Path, phases: bool) -> RawMesh:
-    if (size := file.stat().st_size) > MAX_BYTES:
-        raise InputError(f"its {size / 2**20:,.0f} MiB are past the limit of {MAX_BYTES // 2**20} MiB")
-    match file.suffix.lower():
-        case ".msh" | ".msh2" | ".msh22" | ".msh4" | ".msh41":
-            from fehomog.readers.meshes.msh import read_msh
-
-            return read_msh(file)
-        case ".geo":
-            from fehomog.readers.meshes.geo import read_geo
-
-            return read_geo(file, phases)
-        case ".xdmf" | ".xmf":
-            from fehomog.readers.meshes.xdmf import read_xdmf
-
-            return read_xdmf(file, phases)
-        case ".mesh" | ".meshb":
-            from fehomog.readers.meshes.medit import read_medit
-
-            return read_medit(file)
-    raise InputError("the format is not known by its ending; use .msh, .geo, .xdmf, .mesh or .meshb")
+def _read(file: Path, array: str | None, phases: bool) -> RawMesh:
+    ending = file.suffix.lower()[1:]
+    if ending not in (*MESH_ENDINGS, "vtk", "vti", "vtr"):
+        refuse_foreign(file)
+        raise InputError(
+            "the format is not known by its ending; use .msh, .geo, .xdmf, .mesh, .meshb, .vtk, .vtu or .inp,"
+            " and give pictures and volumes as `image`"
+        )
+    check_bytes(file)
+    if ending.startswith("vt"):
+        return read_vtk_mesh(file, array, phases)
+    if ending == "inp":
+        return read_abaqus(file, array, phases)
+    if ending in ("xdmf", "xmf"):
+        return read_xdmf(file, array, phases)
+    if array is not None:
+        raise InputError("`key` applies only to formats with cell data or sets: XDMF, VTK and Abaqus")
+    if ending == "geo":
+        return read_geo(file, phases)
+    return read_msh(file) if ending.startswith("msh") else read_medit(file)
 
 
 def assemble(raw: RawMesh, phases: bool = True) -> MeshData:
@@ -148,11 +168,12 @@ def _with_phases(mesh: MeshData, names: dict[int, str]) -> MeshData:
     elif none.any():
         raise InputError(
             f"{none.sum()} cells, such as the one at {cell_text(mesh, int(none.argmax()))}, are in no phase"
-            " while others have one; put each cell in exactly one physical group"
+            " while others have one; put each cell in exactly one physical group or set"
         )
-    present = {name: group for group, name in sorted(names.items()) if (groups == group).any()}
+    used = set(np.unique(groups).tolist())
+    present = {name: group for group, name in sorted(names.items()) if group in used}
     for group, name in names.items():
-        if present.get(name, group) != group and (groups == group).any():
+        if present.get(name, group) != group and group in used:
             raise InputError(f"the physical groups {group} and {present[name]} are both named {name!r}")
     keep = np.sort(first)
     return replace(mesh, phases=groups[keep], names=present).renumbered(mesh.cells[keep])

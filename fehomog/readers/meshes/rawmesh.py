@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fehomog.geometry.shapes import DIMENSIONS, shape
+from fehomog.readers.text import is_whole
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
 
-MAX_BYTES = 2**28
 MAX_ITEMS = 4_000_000
 NO_GROUP = np.iinfo(np.int64).min
 
@@ -74,7 +74,7 @@ def parsed(text: bytes | str) -> Array:
 
 def whole(values: Array) -> Array:
     """`values` as integers, which they must be."""
-    if values.dtype.kind == "f" and not ((np.abs(values) <= 2**53) & (values == np.rint(values))).all():
+    if not is_whole(values):
         raise ValueError("a count, tag or node number is not a whole number")
     return values.astype(np.int64)
 

@@ -1,4 +1,4 @@
-"""XDMF as meshio and DOLFINx write it: cell tags lie on the mesh's grid, or on a grid of their own.
+"""XDMF as meshio and DOLFINx write it: cell tags lie on the mesh's grid, or on grids of their own.
 
 The reader of meshio takes files with one grid only, and loads arrays of any size.
 """
@@ -12,8 +12,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from fehomog.geometry.numbering import number_rows
+from fehomog.readers.meshes.groups import BOOKKEEPING
 from fehomog.readers.meshes.rawmesh import (
-    MAX_BYTES,
     NO_GROUP,
     Block,
     RawMesh,
@@ -22,7 +22,7 @@ from fehomog.readers.meshes.rawmesh import (
     runs,
     whole,
 )
-from fehomog.readers.text import read_text
+from fehomog.readers.text import MAX_BYTES, chosen, is_whole, read_text
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
 
@@ -45,14 +45,13 @@ _ELEMENTS = {  # by the code in mixed topologies: the cell type, the number of n
 }
 _CODES = {name: code for code, (_, _, names) in _ELEMENTS.items() for name in names.split()}
 _PREFERRED = ("phases", "phase", "gmsh:physical", "medit:ref", "cell_tags", "cell tags", "name_to_read")
-_IGNORED = ("gmsh:geometrical", "gmsh:bounding_entities")
 
 
-def read_xdmf(path: Path, phases: bool) -> RawMesh:
+def read_xdmf(path: Path, array: str | None, phases: bool) -> RawMesh:
     text = re.sub(r"^\s*<\?xml[^>]*>", "", read_text(path))
     root = ElementTree.fromstring(text)
-    grids = [(grid, found) for grid in root.iter("Grid") if (found := grid.find("Topology")) is not None]
-    meshes = [(grid, top, found) for grid, top in grids if (found := grid.find("Geometry")) is not None]
+    grids = [(grid, grid.find("Topology")) for grid in root.iter("Grid")]
+    meshes = [(g, t, found) for g, t in grids if t is not None and (found := g.find("Geometry")) is not None]
     if not meshes:
         raise InputError("it has no grid with a Topology and a Geometry")
     if len({"".join(geometry.itertext()).strip() for _, _, geometry in meshes}) > 1:
@@ -60,22 +59,33 @@ def read_xdmf(path: Path, phases: bool) -> RawMesh:
     main, topology, geometry = meshes[0]
     layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
     if layout not in ("X", "XY", "XYZ"):
-        raise InputError(f"the geometry type {layout} is not read; write XY or XYZ")
+        raise InputError(
+            f"the geometry type {layout} is not read; write XY or XYZ, or give voxels as `image`"
+        )
     points = _array(path, geometry).astype(float).reshape(-1, len(layout))
     limited(len(points), "nodes")
     blocks = _blocks(path, topology)
     if not phases or not blocks:
         return RawMesh(points, blocks)
     dim = max(block.dim for block in blocks)
-    choices = {}
-    for grid, topology in grids:
-        own = blocks if grid is main else _blocks(path, topology)
+    choices: dict[str, list[Block]] = {}
+    varying = set()
+    for grid, found in grids:  # the grid of a DOLFINx function has no topology, but points to the mesh's
+        own = blocks if grid is main or found is None else _blocks(path, found)
         for name, tagged in _tagged(path, grid, own).items() if any(b.dim == dim for b in own) else ():
-            choices[name] = tagged if grid is main else _spread(tagged, blocks)
-    preferred = [name for wanted in _PREFERRED for name in choices if name.casefold() == wanted]
-    if len(choices) > 1 and not preferred:
-        raise InputError(f"it has the cell tags {', '.join(choices)}; name the one to use `phases`")
-    return RawMesh(points, choices[(preferred or list(choices))[0]] if choices else blocks)
+            tagged = tagged if own is blocks else _spread(tagged, blocks)
+            if not all(
+                np.array_equal(a.groups, b.groups)
+                for a, b in zip(choices.get(name, ()), tagged, strict=False)
+            ):
+                varying.add(name)
+            choices[name] = tagged
+    if not choices and array is None:
+        return RawMesh(points, blocks)
+    preferred = (name for wanted in _PREFERRED for name in choices if name.casefold() == wanted)
+    if (name := chosen(array or next(preferred, None), choices)) in varying:
+        raise InputError(f"its cell data {name} change in time; write the step to use to a file of its own")
+    return RawMesh(points, choices[name])
 
 
 def _array(path: Path, parent: Element) -> Array:
@@ -118,7 +128,8 @@ def _blocks(path: Path, topology: Element) -> list[Block]:
     limited(int(topology.get("NumberOfElements", 0)), "elements")
     if name.lower() not in (*_CODES, "mixed"):
         raise InputError(f"cells of type {name!r} are not read; write an unstructured mesh of order 1 or 2")
-    values = whole(_array(path, topology)) - int(topology.get("BaseOffset", 0))
+    values = whole(_array(path, topology))
+    base = int(topology.get("BaseOffset", 0))
     if name.lower() == "mixed":  # each record is a code, for points and lines a count, and the nodes
         tables = runs(values, lambda v: 1 + (v[0] <= 2) + _ELEMENTS[v[0]][1], slice(0, 1))
         parts = [(table[0, 0], table[:, -_ELEMENTS[table[0, 0]][1] :]) for table in tables]
@@ -126,7 +137,7 @@ def _blocks(path: Path, topology: Element) -> list[Block]:
         code = _CODES[name.lower()]
         parts = [(code, values.reshape(-1, _ELEMENTS[code][1]))]
     limited(sum(len(cells) for _, cells in parts), "elements")
-    return [Block(_ELEMENTS[code][0], cells, np.full(len(cells), NO_GROUP)) for code, cells in parts]
+    return [Block(_ELEMENTS[code][0], cells - base, np.full(len(cells), NO_GROUP)) for code, cells in parts]
 
 
 def _tagged(path: Path, grid: Element, blocks: list[Block]) -> dict[str, list[Block]]:
@@ -135,9 +146,9 @@ def _tagged(path: Path, grid: Element, blocks: list[Block]) -> dict[str, list[Bl
     ends = np.cumsum([len(block.cells) for block in blocks])
     for attribute in grid.findall("Attribute"):
         name = attribute.get("Name", "")
-        if attribute.get("Center", "").lower() == "cell" and name not in _IGNORED:
+        if attribute.get("Center", "").lower() == "cell" and name not in BOOKKEEPING:
             values = _array(path, attribute)
-            if len(values) == ends[-1] and (values == np.rint(values)).all():
+            if len(values) == ends[-1] and is_whole(values):
                 parts = zip(blocks, np.split(whole(values), ends[:-1]), strict=True)
                 result[name] = [Block(block.cell_type, block.cells, groups) for block, groups in parts]
     return result

@@ -1,0 +1,1 @@
+"""Phases from the values of pixels, and numbers by phase or by pixel."""
