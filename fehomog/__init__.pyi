@@ -16,6 +16,8 @@ from .media.image import ImageCell
 from .media.inclusion import Inclusion, inclusion
 from .media.meshcell import MeshCell
 from .media.patterns import Checkerboard, RandomTiles, Stripes, checkerboard, random_tiles, stripes
+from .media.phases.pixels import pixels
+from .media.phases.tables import by_phase
 from .media.shapes.formula import FormulaCell
 from .operators.base import Operator
 from .operators.bellman import Bellman, Linear, MaxLinear
@@ -64,6 +66,7 @@ __all__ = [
     "Stripes",
     "SweepResult",
     "TwoScale",
+    "by_phase",
     "checkerboard",
     "convergence_rates",
     "eigenvalue_grid",
@@ -74,6 +77,7 @@ __all__ = [
     "load",
     "load_effective",
     "lower_bounds",
+    "pixels",
     "random_tiles",
     "reference",
     "solve_cell",
