@@ -101,7 +101,7 @@ class Coefficient:
             self.fields[None] = Field(key, spec, dim, matrix)
         else:
             if isinstance(cell, PixelGrid) and not isinstance(table, Pixels):
-                self._under, cell = cell.under and cell.phases_under, cell.under or Uniform()
+                self._under, cell = cell.phases_under, cell.under or Uniform()
             self._phases = phase_numbers(cell, dim)
             if table is None:
                 rows, self.warnings = rows_of_phases(key, labels_of(spec), cell, dim)

@@ -1,8 +1,7 @@
 """A user's picture, volume or array as a periodic cell, with one tile for each pixel."""
 
 import hashlib
-import os
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from fehomog.media.base import Tiled
 from fehomog.media.phases.segmentation import counts, segment
 from fehomog.readers.images.imagefile import image_of
-from fehomog.readers.images.volume import Request, Volume, dimension
+from fehomog.readers.images.options import notes, read_request, sides
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
@@ -40,14 +39,6 @@ class ImageCell(Tiled):
     given = True
     dim: int
 
-    def __new__(cls, *image: Any, interface: str = "pixels", **options: Any) -> Any:
-        if checks.choice("interface", interface, ("pixels", "smooth")) == "pixels":
-            return super().__new__(cls)
-        from fehomog.media.smooth import SmoothImage
-
-        cls.__init__(cell := super().__new__(cls), *image, interface="smooth", **options)
-        return SmoothImage(cell, *vars(cell).pop("_grey"))
-
     def __init__(
         self,
         image: Any,
@@ -74,6 +65,15 @@ class ImageCell(Tiled):
         self.warnings = notes("image", image, [*volume.warnings, segments.warning])
         self.reading = {"format": volume.origin, "axes": volume.axes, "phases_are": segments.rule}
         """How the image was read, in words."""
+
+    @wraps(__init__, assigned=())  # so that the class keeps that signature
+    def __new__(cls, *image: Any, interface: str = "pixels", **options: Any) -> Any:
+        if checks.choice("interface", interface, ("pixels", "smooth")) == "pixels":
+            return super().__new__(cls)
+        from fehomog.media.smooth import SmoothImage
+
+        cls.__init__(cell := super().__new__(cls), *image, interface="smooth", **options)
+        return SmoothImage(cell, *vars(cell).pop("_grey"))
 
     def tiles(self, dim: int) -> Array:
         return self._tiles
@@ -103,51 +103,6 @@ class ImageCell(Tiled):
         content = hashlib.sha256(self._tiles.dtype.str.encode())
         content.update(self._tiles.data)
         return content.hexdigest()[:32]
-
-
-def read_request(key: Any, axes: Any, shape: Any, dtype: Any, offset: Any, **more: Any) -> Request:
-    """The options that say how to read a file, checked."""
-    if key is not None and not isinstance(key, str):
-        raise InputError(f"key: expected the name of an array, got {key!r}")
-    if axes is not None and not isinstance(axes, str):
-        raise InputError(f'axes: expected letters such as "zyx", got {axes!r}')
-    if not isinstance(more.get("labels"), bool | np.bool_ | None):
-        raise InputError(f"labels: expected true or false, got {more['labels']!r}")
-    if shape is not None:
-        shape = tuple(checks.integer("shape", n) for n in checks.numbers("shape", shape).ravel())
-    try:
-        dtype = None if dtype is None else np.dtype(dtype)
-    except (TypeError, ValueError, SyntaxError):
-        raise InputError(
-            f'dtype: expected a type such as "uint8", "float32" or ">u2", got {dtype!r}'
-        ) from None
-    return Request(
-        key, axes and axes.strip().lower(), shape, dtype, checks.integer("offset", offset, 0), **more
-    )
-
-
-def sides(volume: Volume, pixel_size: Any) -> Array:
-    """The sides of the cell. A spacing that is stated and not used becomes a warning of the volume."""
-    shape = np.array(volume.values.shape[: dimension(volume.values)])
-    if pixel_size is None:
-        if volume.unused_spacing:
-            volume.warnings.append(
-                f"its pixels are taken as square, though it states the sizes {volume.unused_spacing};"
-                " set `pixel_size`"
-            )
-        return shape / shape.max() if volume.spacing is None else shape * volume.spacing
-    sizes = checks.numbers("pixel_size", pixel_size)
-    if sizes.shape not in ((), shape.shape) or (sizes <= 0).any():
-        raise InputError(
-            f"pixel_size: expected a positive number, or {len(shape)} of them, got {sizes.tolist()}"
-        )
-    return shape * sizes
-
-
-def notes(key: str, source: Any, lines: list[str]) -> list[str]:
-    """Warnings as sentences that name the file."""
-    name = os.path.basename(os.path.normpath(source)) if isinstance(source, str | os.PathLike) else key
-    return [f"{name}: {line}." for line in lines if line]
 
 
 def _cuts(threshold: Any) -> Array:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from fehomog.media.base import Microstructure, Tiled
-from fehomog.media.image import notes, read_request, sides
 from fehomog.media.phases.tables import Table
 from fehomog.readers.images.imagefile import image_of
+from fehomog.readers.images.options import notes, read_request, sides
 from fehomog.readers.images.volume import dimension
 from fehomog.support.checks import Array, point_text
 from fehomog.support.errors import InputError
@@ -82,9 +82,10 @@ class PixelGrid(Tiled):
         return under | {"pixels": list(self.shape), "sides": self._sides.tolist()}
 
     @cached_property
-    def phases_under(self) -> Array:
+    def phases_under(self) -> Array | None:
         """The phase of each pixel in the image under it."""
-        assert self.under is not None
+        if self.under is None:
+            return None
         tiles = self.under.tiles(len(self.shape))
         return tiles[
             np.ix_(*(np.arange(n) * m // n for n, m in zip(self.shape, tiles.shape, strict=True)))

@@ -50,7 +50,7 @@ def rows_of_phases(
     cropped = cell.given and not (isinstance(cell, Meshed) and len(phases) == 1)
     if not cell.names:
         cropped &= not (numbers == _UNKNOWN).any()
-    hint = f"; {cell.numbering}" if getattr(cell, "numbering", "") else ""
+    hint = f"; {numbering}" if (numbering := getattr(cell, "numbering", "")) else ""
     if len(missing) or (len(unused) and not cropped):
         faults = [f"no value for {phase_text(cell, phase)}" for phase in missing[:5]]
         faults += [f"nor for {len(missing) - 5:,} more"] if len(missing) > 5 else []

@@ -201,5 +201,6 @@ def _assembled(sheet: Sheet, group: list[int]) -> Array:
     result = np.zeros((len(values), dim, dim))
     for flip in (-1, 1):  # one triangle stands for both
         for place, entry in zip(places, values.T, strict=True):
-            result[:, *place[::flip]] = entry
+            i, j = place[::flip]
+            result[:, i, j] = entry
     return result

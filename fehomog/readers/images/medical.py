@@ -6,6 +6,7 @@ import io
 import math
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from fehomog.readers.images.volume import Request, Volume, arranged, check_size,
 from fehomog.readers.text import check_bytes, importing
 from fehomog.support.errors import InputError
 
-_PACKED = {"gzip": gzip.open, "gz": gzip.open, "bzip2": bz2.open, "bz2": bz2.open}
+_PACKED: dict[str, Any] = {"gzip": gzip.open, "gz": gzip.open, "bzip2": bz2.open, "bz2": bz2.open}
 _SPATIAL = ("domain", "space", "???", "none")
 
 
@@ -82,7 +83,7 @@ def read_nifti(path: Path, request: Request) -> Volume:
     with importing("NIfTI"):
         import nibabel
     request.no_key()
-    image = nibabel.load(path)
+    image: Any = nibabel.load(path)
     shape = image.shape[:3] if math.prod(image.shape[3:]) == 1 else image.shape
     Request().check(shape, image.get_data_dtype())
     values = np.asanyarray(image.dataobj).reshape(shape, order="F")

@@ -18,7 +18,7 @@ from fehomog.readers.images.volume import Request
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
 
-_CHANNELS = {  # the most that each kind may have
+_CHANNELS: dict[int, int] = {  # the most that each kind may have
     PHOTOMETRIC.MINISWHITE: 2,
     PHOTOMETRIC.MINISBLACK: 2,
     PHOTOMETRIC.RGB: 4,

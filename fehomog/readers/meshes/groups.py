@@ -35,7 +35,7 @@ def with_groups(raw: RawMesh, data: Mapping[str, Any], sets: Mapping[str, Any], 
             for start, k in zip(starts, main, strict=True)
             if parts[k] is not None
         ]
-        if name not in BOOKKEEPING and sum(map(len, found)):
+        if name not in BOOKKEEPING and any(cells.size for cells in found):
             members[name] = np.unique(np.concatenate(found))
     arrays, members = _candidates(arrays, members, count, key)
     numbers = _numbered(list(members))
