@@ -128,6 +128,7 @@ def _smoothed(labels: Array, label: int) -> Array:
     if (labels > label).any():
         nearest = ndimage.distance_transform_edt(labels > label, return_distances=False, return_indices=True)
         labels = labels[tuple(nearest)]
-    once = ndimage.gaussian_filter(np.where(labels == label, 1.0, -1.0), _BLUR, mode="wrap")
-    # A Gaussian alone would shrink whatever is convex. Adding back what a second pass takes undoes that.
-    return 2 * once - ndimage.gaussian_filter(once, _BLUR, mode="wrap")
+    signs = np.where(labels == label, 1.0, -1.0)
+    narrow, wide = (ndimage.gaussian_filter(signs, k * _BLUR, mode="wrap") for k in (1, 2))
+    # A Gaussian shifts the value on an interface by its width times the curvature. Here that cancels.
+    return 2 * narrow - wide

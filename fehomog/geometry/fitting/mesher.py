@@ -11,7 +11,8 @@ from fehomog.geometry.triangulation import Refinement, Triangulation
 from fehomog.support.checks import Array
 
 MAX_CELLS = 400_000  # a coarsest mesh that is larger leaves no room to refine
-_CURVED = 0.15  # a level's departure from a plane, over its range in a cell: a circle gets about 12 edges
+# A level's departure from a plane, over its range in a cell. A circle gets about 10 edges, and a sphere 100 faces.
+_CURVED = {1: 0.15, 2: 0.15, 3: 0.25}
 _SMALLEST = 1e-7  # of the mesh's width: where a surface is singular, the search for its shape ends
 _RETRIES = {1: 0, 2: 8, 3: 2}  # refinements of cells that cannot be bent
 _ASTRAY = 1e-3  # of a cell's length to the power dim: a smooth surface leaves less in the wrong region
@@ -23,7 +24,7 @@ def fitted(mesh: Triangulation, regions: Regions) -> Triangulation | None:
     mesh = replace(mesh.second_order(), phases=regions.numbers(mesh.phases))
     for turn in range(2 * regions.count + 8 if regions.count else 0):
         # Cells that were cut are less regular, and have passed the test before.
-        if (found := _resolved(mesh, regions, _CURVED * (3 if turn else 1))) is None:
+        if (found := _resolved(mesh, regions, _CURVED[mesh.dim] * (3 if turn else 1))) is None:
             return None
         mesh, switch = found
         if (switch < 0).all():
