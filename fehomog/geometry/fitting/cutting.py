@@ -1,12 +1,14 @@
 """Cutting cells along a surface: a vertex near it moves onto it, and the other crossed edges are split."""
 
 from dataclasses import dataclass, replace
+from itertools import combinations, permutations
 
 import numpy as np
 
 from fehomog.geometry.fitting.facets import Frame
 from fehomog.geometry.fitting.regions import Regions, branches
 from fehomog.geometry.fitting.roots import sign_changes
+from fehomog.geometry.fitting.splitting import split
 from fehomog.geometry.fitting.validity import Move
 from fehomog.geometry.numbering import number_rows
 from fehomog.geometry.triangulation import Triangulation
@@ -14,6 +16,8 @@ from fehomog.support.checks import Array
 
 _NEAR = 0.35  # of an edge: a vertex moves that far rather than leave a small cell
 _SQUEEZED = 0.2  # but no cell shrinks to less than this share
+_RIM = 1e-3  # of an edge: a cap whose top is closer to an end has no volume to speak of
+_SHALLOW = 1e-7  # nor has one that is less deep, relative to the level in the cell
 _ON = 1e-9  # of a cell: a vertex as close as this is on the surface
 
 
@@ -22,8 +26,12 @@ def cut(mesh: Triangulation, regions: Regions, switch: Array) -> tuple[Triangula
     nearby = np.full(mesh.vertices.max() + 1, -1)
     nearby[mesh.vertices[switch >= 0]] = switch[switch >= 0, None]
     nearby = np.where(switch >= 0, switch, nearby[mesh.vertices].max(axis=1))
-    mesh = _warped(mesh, regions, switch)
-    mesh, parents = _split(mesh, _Crossings.of(mesh, regions, switch))
+    mesh, parents = _warped(mesh, regions, switch), np.arange(len(mesh))
+    for size in range(mesh.dim, 1, -1):
+        mesh, step = _opened(mesh, regions, switch[parents], size)
+        parents = parents[step]
+    mesh, step = _split(mesh, _Crossings.of(mesh, regions, switch[parents]))
+    parents = parents[step]
     switch, asked = nearby[parents], switch[parents] >= 0
     cells = np.flatnonzero((switch >= 0) & np.isnan(regions.branches[mesh.phases, switch]))
     offsets, target = _offsets(mesh, regions, cells, switch[cells])
@@ -106,6 +114,8 @@ def _warped(mesh: Triangulation, regions: Regions, switch: Array) -> Triangulati
     surfaces = np.bincount(held[number_rows(held)[1], 0].astype(int), minlength=frame.count)
     free = np.linalg.norm(allowed - steps, axis=1) <= 1e-10 * lengths + 1e-15 * np.abs(mesh.nodes).max()
     free &= surfaces[vertex] == surfaces[mesh.vertices.max() + 1 + found.edges]
+    if regions.switches.opaque[switch[switch >= 0]].any():  # a cap behind a moved vertex would be lost
+        free &= ~np.isin(vertex, frame.walls.numbers)
     free &= ~np.isin(vertex, mesh.vertices[found.on])
     options = np.flatnonzero(free & (share < _NEAR))
     options = options[np.argsort(np.round(np.log(lengths[options] + 1e-300), 8), kind="stable")]
@@ -127,33 +137,48 @@ def _warped(mesh: Triangulation, regions: Regions, switch: Array) -> Triangulati
 
 
 def _split(mesh: Triangulation, found: _Crossings) -> tuple[Triangulation, Array]:
-    """With each crossed edge split. All cells take the edges in one order, so the mesh conforms."""
-    # Crossings far from both ends go first, which leaves the shorter diagonals.
+    """Crossings far from both ends go first, which leaves the shorter diagonals."""
     room = np.minimum(found.t, 1 - found.t) * np.linalg.norm(found.x[:, 1] - found.x[:, 0], axis=1)
     order = np.argsort(np.round(np.log(room), 8), kind="stable")
-    rank = np.full(mesh.edges.max() + 1, -1)
-    rank[found.edges[order]] = np.arange(len(order))
-    starts, places, count = found.ends[order, 0], found.t[order], mesh.vertices.max() + 1
-    state, done, ends = (
-        [mesh.vertices, mesh.nodes, np.arange(len(mesh)), rank[mesh.edges]],
-        [],
-        mesh.edge_ends,
-    )
-    linear = np.column_stack([1 - mesh.shape.nodes.sum(axis=1), mesh.shape.nodes])
-    while len(state[0]):
-        whole = state[3].max(axis=1) < 0
-        done.append([part[whole] for part in state[:3]])
-        vertices, nodes, parents, todo = (part[~whole].repeat(2, axis=0) for part in state)
-        index, crossing, pair = np.arange(len(todo)), todo.max(axis=1), ends[todo.argmax(axis=1)]
-        t = np.where(vertices[index, pair[:, 0]] == starts[crossing], places[crossing], 1 - places[crossing])
-        moved = pair[index, index % 2]
-        corners = np.tile(np.eye(mesh.dim + 1), (len(todo), 1, 1))
-        corners[index[:, None], moved[:, None], pair] = np.column_stack([1 - t, t])
-        b = linear @ corners  # the new nodes, in barycentric coordinates
-        weights = np.concatenate([b * (2 * b - 1), 4 * b[..., ends].prod(axis=3)], axis=2)
-        vertices[index, moved] = count + crossing
-        todo[(ends == moved[:, None, None]).any(axis=2)] = -1
-        state = [vertices, weights @ nodes, parents, todo]
-    vertices, nodes, parents = map(np.concatenate, zip(*done, strict=True))
-    order = np.argsort(parents, kind="stable")
-    return Triangulation(vertices[order], nodes[order], mesh.phases[parents[order]]), parents[order]
+    return split(mesh, found.edges[order], found.ends[order, 0], found.t[order])
+
+
+def _opened(mesh: Triangulation, regions: Regions, switch: Array, size: int) -> tuple[Triangulation, Array]:
+    """With a vertex in each cap that a surface pushes through a wall or an interface between its vertices.
+
+    Edges (`size` 2) are split in the cap. Faces (3) are split so that an edge runs through it.
+    """
+    cells, frame, dim = np.flatnonzero(switch >= 0), Frame(mesh, regions), mesh.dim
+    offsets, target = _offsets(mesh, regions, cells, switch[cells])
+    middles = regions.level(mesh.nodes[cells, dim + 1 :], mesh.phases[cells], switch[cells]) - target[:, None]
+    # The level as a quadratic form in the barycentric coordinates, and the edge between each two vertices.
+    forms, edges = offsets[:, :, None] * np.eye(dim + 1), np.zeros((len(cells), dim + 1, dim + 1), dtype=int)
+    for i, j in (mesh.edge_ends.T, mesh.edge_ends.T[::-1]):
+        forms[:, i, j], edges[:, i, j] = 2 * middles - (offsets[:, i] + offsets[:, j]) / 2, mesh.edges[cells]
+    held = np.zeros(frame.count, dtype=bool)
+    held[frame.walls.numbers], held[frame.interfaces.numbers] = True, True
+    held = held[mesh.vertices.max() + 1 :]
+    if dim == 3:  # an edge on the surface, between held faces on its two sides, is only yet to be bent
+        sides = np.zeros((len(held), 3), dtype=bool)
+        for i, j, k in permutations(range(4), 3):
+            along = (offsets[:, i] == 0) & (offsets[:, j] == 0) & held[edges[:, i, k]] & held[edges[:, j, k]]
+            sides[edges[along, i, j], np.sign(offsets[along, k]).astype(int)] = True
+        held &= ~(sides[:, 1] & sides[:, -1])
+    parts = np.array(list(combinations(range(dim + 1), size)))
+    signs = np.sign(offsets[:, parts])
+    plain = (np.ptp(signs, axis=2) < 2) & held[edges[:, parts, np.roll(parts, 1, axis=1)]].all(axis=2)
+    row, part = np.nonzero(plain)
+    cell, corners, side = cells[row], parts[part], np.sign(signs[row, part].sum(axis=1))
+    scale = np.abs(forms[row]).max(axis=(1, 2)) + 1e-300
+    form = forms[row[:, None, None], corners[:, :, None], corners[:, None]] / scale[:, None, None]
+    weights = np.linalg.pinv(form, hermitian=True).sum(axis=2)  # where it is stationary
+    inside = (weights * weights.sum(axis=1, keepdims=True) > _RIM * weights.sum(axis=1, keepdims=True) ** 2).all(axis=1)
+    row, cell, corners, side, scale, weights = (a[inside] for a in (row, cell, corners, side, scale, weights))
+    X = np.einsum("pk,pkd->pd", weights / weights.sum(axis=1, keepdims=True), mesh.shape.vertices[corners])
+    x = mesh.shape.values(X)[:, None] @ mesh.nodes[cell]
+    depth = (regions.level(x, mesh.phases[cell], switch[cell])[:, 0] - target[row]) / scale
+    flat = (side == 0) & (size == 2) & (np.abs(weights).sum(axis=1) < 1 / _SHALLOW)
+    poked = np.flatnonzero((side * depth < -_SHALLOW) | flat & ~regions.switches.opaque[switch[cell]])
+    found, first = np.unique(edges[row, corners[:, 0], corners[:, 1]][poked], return_index=True)
+    first = poked[first]
+    return split(mesh, found, mesh.vertices[cell, corners[:, 0]][first], weights[first, 1] / weights[first, :2].sum(axis=1))

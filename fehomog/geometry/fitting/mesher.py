@@ -13,7 +13,9 @@ from fehomog.support.checks import Array
 MAX_CELLS = 400_000  # a coarsest mesh that is larger leaves no room to refine
 # A level's departure from a plane, over its range in a cell. A circle gets about 10 edges, and a sphere 100 faces.
 _CURVED = {1: 0.15, 2: 0.15, 3: 0.25}
-_SMALLEST = 1e-7  # of the mesh's width: where a surface is singular, the search for its shape ends
+# Where a surface is singular, refinement would not end. It does once the share of the volume in doubt is
+# this times the square of the cells that were added: 1e-8 after a thousand.
+_NEGLIGIBLE = 1e-14
 _RETRIES = {1: 0, 2: 8, 3: 2}  # refinements of cells that cannot be bent
 _ASTRAY = 1e-3  # of a cell's length to the power dim: a smooth surface leaves less in the wrong region
 _INSIDE = np.sqrt([2.0, 3.0, 5.0, 41.0])  # weights of sample points that no round period hides from
@@ -97,11 +99,10 @@ def _open(mesh: Triangulation, regions: Regions, cells: Array, curved: float) ->
 def _resolved(mesh: Triangulation, regions: Regions, curved: float) -> tuple[Triangulation, Array] | None:
     """The mesh, refined until each surface is nearly flat in each cell, and each cell's first open switch."""
     switch, cells, start = np.full(len(mesh), -1), np.arange(len(mesh)), mesh
-    smallest = _SMALLEST * np.ptp(mesh.nodes, axis=(0, 1)).max()
     while len(mesh) <= MAX_CELLS:
         switch[cells], coarse = _open(mesh, regions, cells, curved)
-        marked = cells[coarse & (mesh.lengths[cells].max(axis=1) > smallest)]
-        if not len(marked):
+        marked = cells[coarse]
+        if mesh.volumes[marked].sum() <= min(_NEGLIGIBLE * (len(mesh) - len(start)) ** 2, 1e-4) * start.volumes.sum():
             return mesh if mesh is start else snapped(mesh, regions)[0], switch
         finer = Refinement.of(mesh).bisected(marked)
         mesh, switch = finer.mesh, switch[finer.parents]

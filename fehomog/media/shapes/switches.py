@@ -26,6 +26,7 @@ class Formulas(Builder):
         self.functions: list[Callable[[Array], Array]] = []
         self.discrete: list[bool] = []
         self.opaque: set[int] = set()
+        self._extremes: dict[int, tuple[bool, int, int]] = {}  # whether a node is a maximum, and of what
         self.x = [self.leaf("coordinate", i) for i in range(dim)]
 
     def _add(self, node: Node) -> int:
@@ -87,13 +88,14 @@ class Formulas(Builder):
             case "sign":
                 return self._sign(a)
             case "abs":
-                return new("multiply", self._sign(a), a)
+                self._extremes[node := new("multiply", self._sign(a), a)] = True, a, new("negative", a)
+                return node
             case "less" | "less_equal":
-                return new(op, zero, self._order(a, b))
-            case "minimum":
-                return new("where", self.rewrite("less", a, b), a, b)
-            case "maximum":
-                return new("where", self.rewrite("less", a, b), b, a)
+                return self._comparison(op, a, b)
+            case "minimum" | "maximum":
+                node = new("where", new("less", zero, self._order(a, b)), *args[:: 1 if op == "minimum" else -1])
+                self._extremes[node] = op == "maximum", a, b
+                return node
             case "mod":
                 return new("subtract", a, new("multiply", b, new("floor", new("divide", a, b))))
             case "arctan2":  # each half plane's angle goes on smoothly past the cut
@@ -101,6 +103,23 @@ class Formulas(Builder):
                 turned = new(op, new("negative", new("multiply", half, b)), new("multiply", half, a))
                 return self.combination([np.pi / 2, 1], [half, turned])
         return new(op, *args)
+
+    def _comparison(self, op: str, a: int, b: int) -> int:
+        """That of a maximum or minimum with a bound is one of each operand, which spares cutting along its kink."""
+        new, above = self.apply, self.discrete[a]
+        value, bound = (b, a) if above else (a, b)
+        kind, args, _ = self.nodes[value]
+        if self.discrete[bound] and not self.discrete[value]:
+            if kind in ("add", "subtract") and args[0] in self._extremes and self.discrete[args[1]]:
+                value, bound = args[0], new("add" if kind == "subtract" else "subtract", bound, args[1])
+            extreme = self._extremes.get(value)
+            limit = self.nodes[bound]
+            if kind == "power" and self.nodes[args[1]] == Node("number", (), 2) and not limit.args and limit.value > 0:
+                extreme, bound = (True, args[0], new("negative", args[0])), new("sqrt", bound)
+            if extreme:
+                tests = (self.rewrite(op, *((bound, part) if above else (part, bound))) for part in extreme[1:])
+                return new("or" if extreme[0] == above else "and", *tests)
+        return new(op, self.number(0), self._order(a, b))
 
     def _order(self, a: int, b: int) -> int:
         """The sign of b - a, which shares its switch with that of a - b."""
