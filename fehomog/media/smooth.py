@@ -62,7 +62,7 @@ class SmoothImage(FittedCell):
     def __init__(self, pixels: Tiled, grey: Array | None, cuts: Array | None) -> None:
         assert pixels.dim
         self.dim, self.names, self._pixels = pixels.dim, pixels.names, pixels
-        phases = pixels.phases(self.dim)
+        self.reading, phases = getattr(pixels, "reading", {}), pixels.phases(self.dim)
         if len(phases) > MAX_PHASES:
             raise InputError(
                 f'interface: "smooth" takes up to {MAX_PHASES} phases, but the image has {len(phases)}'

@@ -11,12 +11,13 @@ from fehomog.geometry.triangulation import Refinement, Triangulation
 from fehomog.support.checks import Array
 
 MAX_CELLS = 400_000  # a coarsest mesh that is larger leaves no room to refine
-# A level's departure from a plane, over its range in a cell. A circle gets about 10 edges, and a sphere 100 faces.
+# A level's departure from a plane, over its range in a cell. A circle gets about 10 edges.
 _CURVED = {1: 0.15, 2: 0.15, 3: 0.25}
 # Where a surface is singular, refinement would not end. It does once the share of the volume in doubt is
 # this times the square of the cells that were added: 1e-8 after a thousand.
 _NEGLIGIBLE = 1e-14
 _RETRIES = {1: 0, 2: 8, 3: 2}  # refinements of cells that cannot be bent
+_SPECK = 1e-10  # of the volume: cells that hold less are not worth another try
 _ASTRAY = 1e-3  # of a cell's length to the power dim: a smooth surface leaves less in the wrong region
 _INSIDE = np.sqrt([2.0, 3.0, 5.0, 41.0])  # weights of sample points that no round period hides from
 
@@ -102,7 +103,10 @@ def _resolved(mesh: Triangulation, regions: Regions, curved: float) -> tuple[Tri
     while len(mesh) <= MAX_CELLS:
         switch[cells], coarse = _open(mesh, regions, cells, curved)
         marked = cells[coarse]
-        if mesh.volumes[marked].sum() <= min(_NEGLIGIBLE * (len(mesh) - len(start)) ** 2, 1e-4) * start.volumes.sum():
+        if (
+            mesh.volumes[marked].sum()
+            <= min(_NEGLIGIBLE * (len(mesh) - len(start)) ** 2, 1e-4) * start.volumes.sum()
+        ):
             return mesh if mesh is start else snapped(mesh, regions)[0], switch
         finer = Refinement.of(mesh).bisected(marked)
         mesh, switch = finer.mesh, switch[finer.parents]
@@ -131,7 +135,7 @@ def _cut_and_bent(mesh: Triangulation, regions: Regions, switch: Array) -> Trian
                 np.bincount(cells, volumes, len(result)) > _ASTRAY * result.lengths.max(axis=1) ** mesh.dim
             )
         marked = np.unique(parents[poor & (switch[parents] >= 0)])
-        if not (left and len(marked)):
+        if not left or mesh.volumes[marked].sum() <= _SPECK * mesh.volumes.sum():
             break
         finer = Refinement.of(mesh).bisected(marked, blind and mesh.dim == 2)
         mesh, switch = snapped(finer.mesh, regions)[0], switch[finer.parents]

@@ -93,7 +93,9 @@ class Formulas(Builder):
             case "less" | "less_equal":
                 return self._comparison(op, a, b)
             case "minimum" | "maximum":
-                node = new("where", new("less", zero, self._order(a, b)), *args[:: 1 if op == "minimum" else -1])
+                node = new(
+                    "where", new("less", zero, self._order(a, b)), *args[:: 1 if op == "minimum" else -1]
+                )
                 self._extremes[node] = op == "maximum", a, b
                 return node
             case "mod":
@@ -105,7 +107,7 @@ class Formulas(Builder):
         return new(op, *args)
 
     def _comparison(self, op: str, a: int, b: int) -> int:
-        """That of a maximum or minimum with a bound is one of each operand, which spares cutting along its kink."""
+        """An extreme is compared with a bound operand by operand, which spares cutting along its kink."""
         new, above = self.apply, self.discrete[a]
         value, bound = (b, a) if above else (a, b)
         kind, args, _ = self.nodes[value]
@@ -114,10 +116,17 @@ class Formulas(Builder):
                 value, bound = args[0], new("add" if kind == "subtract" else "subtract", bound, args[1])
             extreme = self._extremes.get(value)
             limit = self.nodes[bound]
-            if kind == "power" and self.nodes[args[1]] == Node("number", (), 2) and not limit.args and limit.value > 0:
+            if (
+                kind == "power"
+                and self.nodes[args[1]] == Node("number", (), 2)
+                and not limit.args
+                and limit.value > 0
+            ):
                 extreme, bound = (True, args[0], new("negative", args[0])), new("sqrt", bound)
             if extreme:
-                tests = (self.rewrite(op, *((bound, part) if above else (part, bound))) for part in extreme[1:])
+                tests = (
+                    self.rewrite(op, *((bound, part) if above else (part, bound))) for part in extreme[1:]
+                )
                 return new("or" if extreme[0] == above else "and", *tests)
         return new(op, self.number(0), self._order(a, b))
 
