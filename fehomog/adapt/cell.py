@@ -38,6 +38,12 @@ type Guess = Callable[[int, Solution | None], tuple[State, Array] | None]
 class CellSolver:
     """Solves the cell problem of one medium. With `keep`, its planned meshes and solvers serve many Q."""
 
+    problem_type = CellProblem
+
+    def indicators(self, problem: CellProblem, solution: Solution) -> Indicators:
+        """The sizes of the errors of the last solution of `problem`. Collective."""
+        return cell_error.indicators(problem, solution)
+
     def __init__(
         self, medium: Medium, settings: Settings, comm: MPI.Intracomm, report: Progress, keep: bool = False
     ) -> None:
@@ -70,7 +76,7 @@ class CellSolver:
             chosen = discretisation or self.schedule[index]
             assert chosen
             space = space_on(chosen.mesh(self.comm), chosen.degree)
-            self._problems[index] = CellProblem(self.medium, space, self.settings.options)
+            self._problems[index] = self.problem_type(self.medium, space, self.settings.options)
         return self._problems[index]
 
     def close(self) -> None:
@@ -125,7 +131,7 @@ class _Steps:
             solution = problem.solve(self._Q, rtol, *start or ())
         if not self._meshes.exact and (self._solver.settings.estimate or not self._meshes.fixed):
             earlier = [one for one in self._found[-2:] if one.solution.sound and solution.sound]
-            self._found, self._quadrature = [*earlier, cell_error.indicators(problem, solution)], None
+            self._found, self._quadrature = [*earlier, self._solver.indicators(problem, solution)], None
         return solution
 
     def describe(self, solution: Solution) -> str:
@@ -188,7 +194,7 @@ class _Steps:
         linear, solution, found = self._solver.medium.operator.is_linear, answer.solution, self._solver.survey
         if 3 * solution.space.dofs > min(_CHEAP, self._solver.settings.budget):
             return False
-        goal = (self._tol if linear else math.sqrt(self._tol)) * np.linalg.norm(solution.measure.A)
+        goal = (self._tol if linear else math.sqrt(self._tol)) * solution.slope_size
         if (answer.gradient_error or 0.0) > goal:
             return True
         if not self._polish or found.corners or found.unfitted or self._refiner:
@@ -210,6 +216,8 @@ class _Steps:
             if len(history) > 5 and not any(s.sound for s in recent) and last.space.dofs > _HOPELESS:
                 return "no mesh gave a sound measure."
             following = self._refiner.following(last.space, self._marks(history))
+        elif last.underway and solver.problem(len(history) - 1).policy.coupled:  # a finer mesh goes on
+            following = solver.schedule[len(history)] or TOO_COARSE
         elif last.failure and (last.space.dofs > _CHEAP or sum(bool(s.failure) for s in recent) == 3):
             return "the solver failed."
         elif len(history) > 5 and not any(s.sound for s in recent):

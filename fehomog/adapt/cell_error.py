@@ -96,7 +96,7 @@ def unestimated(history: list[Solution], index: int, problem: CellProblem) -> Ce
 
 def set_discretisation_error(answer: CellAnswer, found: Sequence[Indicators]) -> None:
     """From the indicators of the last solutions, which are the answer's or finer. With none, it is exact."""
-    solution, size = answer.solution, float(np.linalg.norm(answer.solution.measure.A))
+    solution, size = answer.solution, answer.solution.slope_size
     if not found:
         answer.estimate, answer.gradient_error = (
             Estimate(solver=solution.defect * solution.scale),
@@ -122,9 +122,9 @@ def set_discretisation_error(answer: CellAnswer, found: Sequence[Indicators]) ->
     # What the solvers left in the earlier ones says nothing of their meshes.
     left = [*(solver_errors(one.solution, answer.problem) for one in found[:-1]), (0.0, 0.0)]
     sizes = [one.value + value for one, (value, _) in zip(found, left, strict=True)]
-    answer.estimate = Estimate(bound(lambda s: s.value, sizes, _VALUE, solution.noise))
+    answer.estimate = Estimate(bound(lambda s: s.quantity, sizes, _VALUE, solution.noise))
     sizes = [size * one.slopes + slopes for one, (_, slopes) in zip(found, left, strict=True)]
-    answer.gradient_error = bound(lambda s: s.measure.A, sizes, _SLOPES, 1e-14 * size)
+    answer.gradient_error = bound(lambda s: s.slopes, sizes, _SLOPES, 1e-14 * size)
     answer.gradient_error += _SWITCHING * last.solution.defect * size * (not linear)
 
 
@@ -134,7 +134,7 @@ def solver_errors(solution: Solution, problem: CellProblem) -> tuple[float, floa
     unsolved = solution.measure.residual + (0.0 if problem.policy.operator.one_shape else solution.residual)
     return (
         solution.noise + _SECOND_ORDER * solution.residual * unsolved * solution.scale,
-        (2 * unsolved + 2e-14) * float(np.linalg.norm(solution.measure.A)),
+        (2 * unsolved + 2e-14) * solution.slope_size,
     )
 
 

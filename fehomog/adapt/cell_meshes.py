@@ -19,6 +19,7 @@ from fehomog.geometry.triangulation import Triangulation, of_grid
 from fehomog.media.base import Meshed, Tiled
 from fehomog.media.features import Survey
 from fehomog.media.medium import Medium
+from fehomog.operators.held import Tilted
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
 from fehomog.support.options import Settings
@@ -40,9 +41,8 @@ class CellMeshes:
         self._medium, self._found, self._settings = medium, found, settings
         cell, dim = medium.cell, medium.dim
         self.fixed = settings.n is not None or (cell.given and settings.tol is None)
-        self.exact = medium.constant or (
-            isinstance(cell, Tiled) and medium.piecewise_constant and sum(found.varies) <= 1
-        )
+        layered = isinstance(cell, Tiled) and medium.piecewise_constant and sum(found.varies) <= 1
+        self.exact = medium.constant or (layered and not isinstance(medium.operator, Tilted))
         self.start: Triangulation | None = None
         if self.fixed or self.exact:
             return

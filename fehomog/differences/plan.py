@@ -7,7 +7,8 @@ import numpy as np
 
 from fehomog.differences.grid import Shape, follows_tiles, tiles_of
 from fehomog.media.medium import Medium
-from fehomog.operators.base import Operator
+from fehomog.operators.base import Operator, require_convex
+from fehomog.operators.held import unwrapped
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
@@ -22,6 +23,17 @@ MAX_TABLE = 2**22
 """Pairs of a control and a phase, or of a control and a point if the coefficients vary."""
 MAX_COLUMNS = 2**17
 """Pairs of a control and a point in a linear programme that is written out whole."""
+
+
+def can_sample(F: Operator, dim: int) -> bool:
+    """Whether F is the maximum over controls that it can list and evaluate."""
+    F = unwrapped(F)
+    needed = ["linear", *["lower_order"] * F.first_order]
+    try:
+        F.controls(dim, 2, 1.0)
+    except InputError:
+        return False
+    return F.convex and all(getattr(type(F), name) is not getattr(Operator, name) for name in needed)
 
 
 class Plan:
@@ -39,21 +51,22 @@ class Plan:
             if self.solver == "euler":
                 raise InputError('iteration: "euler" is for method = "fd"; HiGHS solves the programme')
             self.solver = "lp"
-        kind = type(medium.operator)
-        can_sample = kind.controls is not Operator.controls and kind.linear is not Operator.linear
-        if not can_sample and (self.count or (self.scheme == "monotone" and dim > 1)):
+            require_convex(unwrapped(medium.operator), "the linear programme")
+        F = unwrapped(medium.operator)
+        kind, sampled = type(F), can_sample(F, dim)
+        if not sampled and (self.count or (self.scheme == "monotone" and dim > 1)):
+            require_convex(F, "the monotone scheme, like any sample of the controls,")
             raise InputError(
                 f'operator: scheme = "monotone" and controls need {kind.__name__} to define the methods'
                 " controls and linear"
             )
         if dim == 1 or (self.solver == "lp" and self.scheme == "filtered"):
             self.scheme = "standard"  # in 1D the three are one, and a filter is no linear programme
-        if self.scheme == "filtered" and not can_sample:
+        if self.scheme == "filtered" and not sampled:
             self.scheme = "standard"
-            self.warnings.append(
-                f"{kind.__name__} lacks the methods controls and linear, so the scheme is not filtered"
-            )
-        self.finite = can_sample and np.array_equal(self.sample(2, 1.0), self.sample(5, 2.0))
+            lack = "lacks the methods controls and linear" if F.convex else "is not convex"
+            self.warnings.append(f"{kind.__name__} {lack}, so the scheme is not filtered")
+        self.finite = sampled and np.array_equal(self.sample(2, 1.0), self.sample(5, 2.0))
         self.whole = self.solver == "lp" and (self.finite or self.count is not None)
 
         self.limit = MAX_POINTS["monotone" if self.scheme == "monotone" else "standard"][dim - 1]

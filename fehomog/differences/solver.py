@@ -34,6 +34,8 @@ def by_howard(plan: Plan, Q: Array, shape: Shape, coarse: Solution | None) -> So
     if plan.scheme == "monotone":
         return howard(Sampled(grid, Q, plan.sample(plan.monotone_count, _radius(M)), True), M)
     standard = howard(Standard(grid, Q), M)
+    if standard.failure and not grid.operator.convex:  # the players may answer each other in a cycle
+        standard = howard(standard.scheme, u=standard.u, damping=0.3)
     return _filter(plan, standard, M) if plan.scheme == "filtered" else standard
 
 

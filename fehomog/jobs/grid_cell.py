@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 
 from fehomog.adapt.grids import GridResult, solve_on_grid
+from fehomog.differences.plan import can_sample
 from fehomog.fem.spaces.fields import by_cells, lazy_fields
 from fehomog.fem.spaces.mesh import Grid, Mesh, grid_mesh
 from fehomog.geometry.piecewise import Piecewise
+from fehomog.jobs.cell import lower_order
 from fehomog.media.description import describe
-from fehomog.media.medium import Medium
+from fehomog.media.medium import Medium, restrict
+from fehomog.media.phases.fractions import phase_fractions
+from fehomog.operators.held import Held
 from fehomog.results.cell import CellResult
 from fehomog.results.fields import Fields
 from fehomog.support.checks import Array
@@ -27,6 +31,7 @@ def solve_by_grid(medium: Medium, Q: Array, settings: Settings, comm: Any, repor
     model_error = medium.operator.tighten(sign * Q[None], comm)[0]
     grid = on_root(comm, lambda: solve_on_grid(medium, sign * Q, settings.method, **options))
     parts = grid.error_parts and grid.error_parts | {"operator": grid.error_parts["operator"] + model_error}
+    drift, discount, frozen = _lower_means(grid, medium, sign * Q)
     return CellResult(
         Q=Q,
         value=grid.value,
@@ -34,7 +39,7 @@ def solve_by_grid(medium: Medium, Q: Array, settings: Settings, comm: Any, repor
         error_parts=parts,
         gradient=sign * grid.gradient + 0.0,
         gradient_error=None,
-        h_bar=grid.h_bar,
+        h_bar=grid.h_bar - frozen,
         dual_value=grid.dual_value,
         negative_mass=grid.negative_mass,
         cordes_margin=None,
@@ -47,12 +52,32 @@ def solve_by_grid(medium: Medium, Q: Array, settings: Settings, comm: Any, repor
         joint_controls=grid.controls,
         converged=grid.converged,
         reason=None if grid.converged else grid.reason,
-        warnings=grid.warnings,
+        warnings=[*medium.warnings, *grid.warnings],
+        phase_fractions=phase_fractions(medium),
+        convex=medium.operator.convex,
         seconds=0.0,
         problem=describe(medium),
         comm=comm,
         fields=_fields(grid, medium.cell.lattice(dim), medium.cell.origin(dim), sign, comm),
+        **lower_order(medium.operator, drift, discount),
     )
+
+
+def _lower_means(grid: GridResult, medium: Medium, Q: Array) -> tuple[Array | None, float, float]:
+    """b̄ and c̄ against the grid's own measure, and b̄·Du - c̄u, which its h̄ holds."""
+    F, dim = medium.operator, medium.dim
+    if not isinstance(F, Held):
+        return None, 0.0, 0.0
+    p, count = medium.sample(grid.points.reshape(-1, dim), grid.phases.ravel()), grid.measure.size
+    mass = (grid.measure if grid.joint_measure is None else grid.joint_measure).reshape(count, -1) / count
+    if can_sample(F, dim):
+        controls = (grid.policy if grid.controls is None else grid.controls).reshape(mass.size, -1)
+        drift, discount = F.F.lower_order(controls, restrict(p, np.arange(count).repeat(mass.shape[1])), dim)
+    else:  # the scheme is then the standard one
+        mass = mass.sum(axis=1)
+        drift, discount = F.terms(Q + grid.hessian.reshape(count, dim, dim), p, None)[2:4]
+    b, c = mass.ravel() @ np.broadcast_to(drift, (mass.size, dim)), float(np.sum(mass.ravel() * discount))
+    return b, c, float(b @ F.Du - c * F.u)
 
 
 def _fields(grid: GridResult, lattice: Array, origin: Array, sign: int, comm: Any) -> Fields:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import closing
+from dataclasses import replace
 from typing import Any, cast
 
 from mpi4py import MPI
@@ -16,11 +17,13 @@ from fehomog.fem.spaces.fields import nearest_values
 from fehomog.fem.spaces.space import Space
 from fehomog.fem.spaces.usermesh import wrap_torus
 from fehomog.jobs.arguments import Job
-from fehomog.jobs.cell import cell_result, read_point, solve_cell
+from fehomog.jobs.cell import cell_result, frozen_medium, read_point, solve_cell
 from fehomog.media.base import PerPhase
+from fehomog.media.description import describe
 from fehomog.media.medium import Medium, cell_of, natural_dim
-from fehomog.operators.base import Operator
+from fehomog.operators.base import Operator, require_convex
 from fehomog.operators.frozen import Frozen, Linearized
+from fehomog.operators.held import Held, unwrapped
 from fehomog.results.cell import Bounds, CellResult
 from fehomog.support import checks
 from fehomog.support.checks import Array
@@ -43,18 +46,24 @@ def invariant_measure(F: Operator, policy: Any, Q: Any = None, **options: Any) -
             components; a table of such by phase; a function of points of shape (d, N) that returns
             shape (N,) or (m, N); or the `policy` of an earlier result.
         Q: Where `value` and the corrector are wanted; by default I.
-        options: As for `solve_cell`.
+        options: As for `solve_cell`, with `p`, `u` and `x`.
     """
     discrete = hasattr(policy, "function_space")
+    point = _point(options)
     job = Job(F, cast(SolverOptions, options), policy.function_space.mesh if discrete else None)
     if discrete:
-        return job.finished(_on_its_mesh(job, policy, Q, options))
+        return job.finished(_on_its_mesh(job, policy, Q, point, options))
     F, comm, options = job.F, job.comm, _inner(job, options)
     with together(comm):
         Q = np.eye(natural_dim(F) or 2) if Q is None else read_point(F, Q)[1]
         cell = policy.cell if isinstance(policy, PerPhase) and not cell_of(F).describe() else cell_of(F)
         frozen = Frozen(F, _components(policy, len(Q))).on(cell)
-    return solve_cell(frozen, Q, **options)
+    return solve_cell(frozen, Q, **point, **options)
+
+
+def _point(options: dict[str, Any]) -> dict[str, Any]:
+    """Take the frozen variables out of the options."""
+    return {key: options.pop(key, None) for key in "pux"}
 
 
 def _inner(job: Job, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -85,13 +94,17 @@ def _components(policy: Any, dim: int) -> list[Any]:
     return [lambda y, i=i: rows(y)[i] for i in range(count)]
 
 
-def _freeze(level: CellProblem, F: Operator, control: Array) -> None:
+def _freeze(level: CellProblem, control: Array) -> None:
     """Fix the control at the level's quadrature points."""
-    level.policy.operator = frozen = Frozen(F, list(control.T))
+    F = level.medium.operator
+    frozen = Frozen(unwrapped(F), list(control.T))
+    level.policy.operator = Held(frozen, F.Du, F.u) if isinstance(F, Held) else frozen
     level.policy.p = {**level.policy.p, **dict(zip(frozen.names, control.T, strict=True))}
 
 
-def _on_its_mesh(job: Job, policy: Any, Q: Any, options: Mapping[str, Any]) -> CellResult:
+def _on_its_mesh(
+    job: Job, policy: Any, Q: Any, point: Mapping[str, Any], options: Mapping[str, Any]
+) -> CellResult:
     """A policy that is a Function is discrete, and so is its measure: there is nothing to refine."""
     F, settings = job.F, job.settings
     for key in options.keys() - {"progress", "check", "comm", "mesh", "image", "petsc_options"}:
@@ -100,25 +113,31 @@ def _on_its_mesh(job: Job, policy: Any, Q: Any, options: Mapping[str, Any]) -> C
     space = Space(mesh, max(1, policy.function_space.ufl_element().embedded_superdegree))
     control = nearest_values(policy, space)
     Q = np.eye(mesh.dim) if Q is None else checks.symmetric("Q", Q, mesh.dim)
-    medium = Medium(F, mesh.dim)
+    given = Medium(F, mesh.dim)
+    medium = frozen_medium(given, **point)
     with closing(CellProblem(medium, space, settings.options)) as level:
-        _freeze(level, F, control)
+        _freeze(level, control)
         solution = level.solve(F.sign * Q, TIGHT)
     answer = judged(unestimated([solution], 0, level), Goal(None, 0, estimate=False))
     answer.warnings.append("No error estimate: a policy that is a Function is solved on its own mesh only.")
-    return cell_result(answer, medium, job.comm)
+    return replace(cell_result(answer, medium, job.comm), problem=describe(given))
 
 
 def lower_bounds(F: Operator, Q: Any, **options: Any) -> Bounds:
-    """Bounds on F̄(Q) by linearization, for any operator and cell. The options are those of `solve_cell`."""
+    """Bounds on F̄(Q) by linearization, for any convex operator. The options are those of `solve_cell`."""
+    point = _point(options)
     job = Job(F, cast(SolverOptions, options))
     F, comm, options = job.F, job.comm, _inner(job, options)
     with together(comm):
-        medium, Q = read_point(F, Q)
+        given, Q = read_point(F, Q)
+        require_convex(F, "lower_bounds")
+        medium = frozen_medium(given, **point)
     F.tighten(F.sign * Q[None], comm)
-    linearization = solve_cell(Linearized(F, F.sign * Q).on(medium.cell), Q, **options)
+    held = medium.operator if isinstance(medium.operator, Held) else Held(F, np.zeros(len(Q)), 0.0)
+    linear = Linearized(F, F.sign * Q, held.Du, held.u)
+    linearization = solve_cell(linear.on(medium.cell), Q, **point, **options)
     control = on_root(comm, lambda: _best_constant(medium, F.sign * Q))
-    return Bounds(linearization, invariant_measure(F, control.tolist(), Q, **options), control)
+    return Bounds(linearization, invariant_measure(F, control.tolist(), Q, **point, **options), control)
 
 
 def _best_constant(medium: Medium, Q: Array) -> Array:
@@ -135,7 +154,7 @@ def _best_constant(medium: Medium, Q: Array) -> Array:
 
         def value(control: Array) -> float:
             if control.tobytes() not in tried:
-                _freeze(level, F, np.broadcast_to(control, (len(level.space.weights), len(control))))
+                _freeze(level, np.broadcast_to(control, (len(level.space.weights), len(control))))
                 solution = level.solve(Q, 1e-7)
                 tried[control.tobytes()] = solution.value if solution.sound else -np.inf
             return tried[control.tobytes()]

@@ -47,3 +47,16 @@ class Held(Chooser):
 
     def tighten(self, M: Array, comm: Any) -> Array:
         return self.F.tighten(M, comm)
+
+
+class Tilted(Held):
+    """F(M, P + w, u, y), where w is the corrector's gradient: the operator of the effective Hamiltonian."""
+
+    def __init__(self, F: Operator, dim: int, u: float) -> None:
+        super().__init__(F, np.sqrt([0.3, 0.5, 0.7][:dim]), u)  # a P that hides no term, until one is set
+        self.one_shape = F.is_linear  # otherwise the drift changes with w
+
+
+def unwrapped(F: Operator) -> Operator:
+    """The user's operator."""
+    return F.F if isinstance(F, Held) else F

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from fehomog.media.slow import read_vector
 from fehomog.results.base import Result
 from fehomog.results.fields import Function
 from fehomog.results.text import Shown, Table, array_with_error, causes, numbers, with_error
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.confidence import Interval
+from fehomog.support.errors import InputError
 from fehomog.support.plain import plain
 
 
@@ -27,6 +29,10 @@ class CellResult(Result):
         gradient: ∂F̄/∂Q. It is Ā, or -Ā for an operator with `sign = -1`.
         gradient_error: Its estimated error in the Frobenius norm, or None.
         h_bar: h̄, so that `gradient`:Q + h̄ is a supporting plane of F̄.
+        b_bar: With first-order terms, ∂F̄/∂p, and `c_bar` is -∂F̄/∂u, at the frozen `p` and `u`. The plane
+            is then `gradient`:Q + b̄·p - c̄u + h̄, and `gradient_error` covers all three slopes.
+        x: The frozen slow variables, if the operator has any.
+        convex: Whether the operator is. If not, the plane is only a tangent.
         dual_value: That plane at Q. It comes from the measure, and agrees with `value`.
         negative_mass: Of the discrete measure. The true one has none.
         cordes_margin: In 3D, the least 1/2 - |A|²/(tr A)². The scheme is proved stable if it is positive.
@@ -56,6 +62,12 @@ class CellResult(Result):
     linear_iterations: int
     history: list[dict[str, Any]]
     phase_fractions: dict[int | str, float] | None = None
+    p: Array | None = None
+    u: float | None = None
+    x: Array | None = None
+    b_bar: Array | None = None
+    c_bar: float | None = None
+    convex: bool = True
     joint_measure: Array | None = field(default=None, repr=False)
     joint_controls: Array | None = field(default=None, repr=False)
 
@@ -74,16 +86,31 @@ class CellResult(Result):
         """The control α(y)."""
         return self.fields["policy"]
 
-    def lower_bound(self, Q: Any) -> float:
-        """The supporting plane at another `Q`: a lower bound on F̄ there, up to the errors of Ā and h̄."""
-        return float(np.vdot(self.gradient, checks.symmetric("Q", Q, len(self.Q))) + self.h_bar)
+    def lower_bound(self, Q: Any, p: Any = None, u: Any = None) -> float:
+        """The supporting plane at another `Q`: a lower bound on F̄ there, up to the errors of Ā and h̄.
+
+        `p` and `u` default to those of this result.
+        """
+        if not self.convex:
+            raise InputError("lower_bound: needs a convex operator; this one's planes are only tangents")
+        value = np.vdot(self.gradient, checks.symmetric("Q", Q, len(self.Q))) + self.h_bar
+        if self.b_bar is not None:
+            value += self.b_bar @ read_vector("p", self.p if p is None else p, len(self.Q))
+            value -= (self.c_bar or 0.0) * checks.number("u", self.u if u is None else u)
+        return float(value)
 
     def _tables(self, rows: int) -> list[Table]:
         table: Table = [
             ("Q", numbers(self.Q, 12)),
+            *((key, numbers(value, 12)) for key in "pux" if (value := getattr(self, key)) is not None),
             ("Effective value", with_error(self.value, self.error_estimate)),
             *causes(self.error_parts),
             ("Gradient", array_with_error(self.gradient, self.gradient_error)),
+            *(
+                (name, array_with_error(mean, self.gradient_error))
+                for name, mean in (("Mean drift", self.b_bar), ("Mean discount", self.c_bar))
+                if mean is not None
+            ),
             ("Dual value", numbers(self.dual_value, 10)),
             ("Negative mass", numbers(self.negative_mass, 2)),
         ]

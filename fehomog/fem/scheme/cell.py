@@ -1,5 +1,6 @@
 """The cell problem on one space."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -14,7 +15,8 @@ from fehomog.fem.scheme.solution import Solution
 from fehomog.fem.spaces.space import Space
 from fehomog.fem.spaces.transfer import transfer
 from fehomog.media.medium import Medium
-from fehomog.operators.base import Values
+from fehomog.operators.base import Choice, Terms, Values
+from fehomog.operators.held import Held
 from fehomog.operators.matrices import flat, trace
 from fehomog.support.checks import Array
 from fehomog.support.options import Options
@@ -38,6 +40,8 @@ def sample_fitted(medium: Medium, space: Space, phases: Array) -> Values:
 class CellProblem:
     """The scheme for a medium on one space of the torus. `close` frees its solvers."""
 
+    solution_type = Solution
+
     def __init__(self, medium: Medium, space: Space, options: tuple[Options, Options]) -> None:
         self.medium, self.space = medium, space
         self.comm: MPI.Intracomm = space.comm
@@ -46,20 +50,24 @@ class CellProblem:
         self.scheme = Scheme(self.policy, True, None, options)
         self._outcome: Outcome
 
+    def aim(self, Q: Array) -> Array:
+        """Make ready to solve at a point, and return the mean Hessian there."""
+        return Q
+
     def continue_from(self, coarse: Solution, rtol: float, guess: tuple[State, Array] | None) -> Solution:
         """Solve at the Q of the mesh before, starting from `guess`, or else from that mesh's solution."""
-        if guess is None and coarse.sound:
+        if guess is None and (coarse.sound or coarse.underway):
             both = transfer(coarse.space, self.space, np.hstack([coarse.state.w, coarse.measure.zeta]))
-            w, zeta = np.hsplit(np.zeros((self.space.owned, 2 * self.space.dim)) if both is None else both, 2)
-            guess = State(w.copy(), coarse.state.level), zeta.copy()
+            if both is not None:
+                w, zeta = np.hsplit(both, [coarse.state.w.shape[1]])
+                guess = coarse.state._replace(w=w.copy()), zeta.copy()
         return self.solve(coarse.Q, rtol, *guess or ())
 
     def _cold(self, Q: Array) -> State:
         """No corrector, and the mean of F(Q, y) that would be right if A were a multiple of I."""
         space, sums = self.space, np.zeros(2)
-        zero = State(np.zeros((space.owned, space.dim)), 0.0)
-        plain = self.policy.choices(Q, zero, lambda M, p, level: self.policy.operator.maximise(M, p))
-        for part, _, best in plain:
+        zero = State(np.zeros((space.owned, space.dim)), None)
+        for part, _, best in self.policy.choices(Q, zero):
             weights = space.weights[part] / trace(best.A)
             sums += weights @ best.value, weights.sum()
         sums = total(self.comm, sums)
@@ -68,13 +76,14 @@ class CellProblem:
     def solve(self, Q: Array, rtol: float, state: State | None = None, zeta: Array | None = None) -> Solution:
         """Solve the primal and the adjoint problem to the relative residual `rtol`."""
         before = self.scheme.solver.iterations
-        self._outcome = outcome = newton(self.scheme, Q, self._cold(Q) if state is None else state, rtol)
+        M, F = self.aim(Q), self.policy.operator
+        self._outcome = outcome = newton(self.scheme, M, self._cold(M) if state is None else state, rtol)
         self.policy.check_elliptic()
-        size = outcome.residual.size
-        defect = self.scheme.defect(outcome.state) / size if size > 0 else 0.0
+        size, defect = outcome.residual.size, self.scheme.defect(outcome.state)
+        defect = defect / size if size > 0 and defect > outcome.residual.noise else 0.0
         measure, value, residual, failure = self._adjoint(rtol, zeta)
         linear = self.scheme.solver.iterations - before
-        return Solution(
+        return self.solution_type(
             self.space,
             Q,
             outcome.state,
@@ -86,6 +95,7 @@ class CellProblem:
             outcome.steps,
             linear,
             failure,
+            held=(F.Du, F.u) if isinstance(F, Held) else None,
         )
 
     def polished(self, last: Solution, rtol: float, primal: float) -> Solution:
@@ -121,22 +131,37 @@ class CellProblem:
         residual = primal.norm / primal.size if primal.norm > primal.noise and primal.size else 0.0
         return measure, float(outcome.state.level + (0.0 if failure else correction)), residual, failure
 
-    def quadrature_errors(self, solution: Solution) -> Array:
-        """What quadrature on each cell adds to the errors of the value, and then of the entries of Ā.
+    def quadrature_errors(
+        self, solution: Solution, rule: Callable[..., Array] = cell_quadrature_errors
+    ) -> Array:
+        """What quadrature on each cell adds to the errors of the value, and then of the slopes.
 
         ζ is frozen on each cell.
         """
-        medium, space, measure = self.medium, self.space, solution.measure
+        space, measure = self.space, solution.measure
         dual = (1 - cell_means(space, space.divergence(measure.zeta))) / measure.mass
 
-        def integrands(y: Array, cells: Array, M: Array) -> Array:
-            p = medium.sample(y, self.phases[cells])
-            best = medium.operator.normalise(solution.Q + M, p, solution.state.level)
-            return np.column_stack(
-                [best.value, flat(best.A - measure.A) * (space.dim / trace(best.A))[:, None]]
-            )
+        Q, means = self.aim(solution.Q), solution.slopes
 
-        return dual[:, None] * cell_quadrature_errors(space, solution.state.w, integrands, 1 + space.dim**2)
+        def integrands(
+            y: Array, cells: Array, M: Array, w: Array | None = None, phases: Array | None = None
+        ) -> Array:
+            best = self.policy.best(Q + M, w, 0.0, self.sample(y, cells, phases), solution.state.level)
+            slopes = (self.slopes(best) - means) * (space.dim / trace(best.A))[:, None]
+            return np.column_stack([best.value, slopes])
+
+        errors = rule(space, solution.state.w, integrands, 1 + len(means), self.policy.coupled)
+        return dual[:, None] * errors
+
+    def sample(self, y: Array, cells: Array, phases: Array | None) -> Values:
+        """The coefficients at points in these cells, in their own phases unless others are given."""
+        return self.medium.sample(y, self.phases[cells] if phases is None else phases)
+
+    def slopes(self, best: Choice | Terms) -> Array:
+        """What the solution's `slopes` are the means of, in columns."""
+        return np.column_stack(
+            [flat(best.A), *((best.drift, best.discount) if isinstance(best, Terms) else ())]
+        )
 
     def close(self) -> None:
         """Free PETSc's objects. Collective."""

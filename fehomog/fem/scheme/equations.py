@@ -1,13 +1,15 @@
 """The mixed scheme on one space, for the cell problem and the Dirichlet problem alike."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from fehomog.fem.linear.laplacian import make_laplacian
 from fehomog.fem.scheme.jacobian import JacobianSolver
+from fehomog.fem.scheme.lower import Lower, load
 from fehomog.fem.scheme.policy import Policy, State
+from fehomog.operators.held import Held
 from fehomog.support.checks import Array
 from fehomog.support.options import Options
 from fehomog.support.parallel import total
@@ -34,10 +36,22 @@ class Measure:
     mass: float  # of γ(1 - div ζ), before it is normalised
     A: Array
     h: float
-    h_size: float  # ∫|hρ|
+    h_size: float  # ∫|hρ|, with drift·Du and discount·u in h
     negative_mass: float
     residual: float  # of the adjoint problem, relative
     failure: str | None
+    drift: Array | None = None  # these two if the operator has first-order terms
+    discount: float = 0.0
+    drift_size: float = 0.0  # ∫|bρ|
+
+
+class Term(Protocol):
+    """A further term of the scheme that couples all of the domain, and so is never assembled."""
+
+    def residual(self, w: Array) -> Array: ...
+
+    def action(self, w: Array) -> Array:
+        """Its derivative, at the current policy."""
 
 
 class Scheme:
@@ -47,8 +61,16 @@ class Scheme:
     directions of w that the boundary condition leaves free, as in `petsc.constrain`.
     """
 
-    def __init__(self, policy: Policy, torus: bool, free: Array | None, options: tuple[Options, Options]):
-        self.policy, self.space, self.torus = policy, policy.space, torus
+    def __init__(
+        self,
+        policy: Policy,
+        torus: bool,
+        free: Array | None,
+        options: tuple[Options, Options],
+        term: Term | None = None,
+    ) -> None:
+        self.policy, self.space, self.torus, self.term = policy, policy.space, torus, term
+        self.lower = Lower(self.space, policy.drift, policy.discount, torus) if policy.coupled else None
         self.laplacian = make_laplacian(self.space, free, options[1])
         self.solver = JacobianSolver(self.space, self.laplacian, free, options[0])
         self.reproducible = self.laplacian.exact and not options[0]
@@ -66,6 +88,8 @@ class Scheme:
         )
         shift = sums[2] / sums[3] if self.torus else 0.0
         vector = space.apply(state.w, None, G - shift * policy.gamma if self.torus else G)[0]
+        if self.term:
+            vector += self.term.residual(state.w)
         left = self.laplacian.left(vector)
         norm = np.hypot(self.laplacian.norm(vector, left), self.torus * sums[2] / np.sqrt(space.volume))
         return Residual(vector, left, shift, norm, np.sqrt(sums[0] + sums[4]), ROUND_OFF * np.sqrt(sums[1]))
@@ -75,13 +99,22 @@ class Scheme:
         space, policy = self.space, self.policy
         mass = space.integral(policy.gamma)
         border = space.apply(None, None, policy.gamma)[0] / mass if self.torus else None
-        w, failure = self.solver.solve(policy.B, residual.vector, residual.left, rtol, border)
-        level = (
-            total(space.comm, space.apply(w, policy.B, None)[1]) / mass - residual.shift
-            if self.torus
-            else 0.0
+        lower, extra = self.lower, self.term.action if self.term else None
+        w, failure = self.solver.solve(
+            policy.B, residual.vector, residual.left, rtol, border, False, lower, extra
         )
-        return State(w, level), failure
+        if not self.torus:
+            return State(w, 0.0), failure
+        part = (lower.apply(w, policy.B) if lower else space.apply(w, policy.B, None))[1]
+        return State(self.centred(w), total(space.comm, part) / mass - residual.shift), failure
+
+    def contraction(self, residual: Residual) -> State:
+        """The step with the Laplacian in place of the Jacobian. It contracts under the Cordes condition."""
+        return State(self.centred(self.laplacian.right(residual.left)), -residual.shift)
+
+    def centred(self, w: Array) -> Array:
+        """`w` with mean zero, where its mean matters."""
+        return self.lower.centred(w) if self.lower else w
 
     def defect(self, state: State) -> float:
         """‖G‖² + ‖rot w‖², under the root: how far the iterate is from solving the equation itself.
@@ -93,18 +126,20 @@ class Scheme:
         return float(np.sqrt(abs(total(space.comm, space.weights @ self.policy.G**2 + rot))))
 
     def measure(self, rtol: float, guess: Array | None = None) -> Measure:
-        """The current policy's invariant measure ρ ∝ γ(1 - div ζ), where Jᵀζ = [z ↦ (B:Dz, 1)]."""
-        space, policy = self.space, self.policy
+        """The current policy's invariant measure ρ ∝ γ(1 - div ζ), where Jᵀζ = [z ↦ (B:Dz + β·z, 1)]."""
+        space, policy, lower = self.space, self.policy, self.lower
         zeta = np.zeros((space.owned, space.dim)) if guess is None else guess
         ones, failure = np.full(len(space.weights), -1.0), None
         target = rtol * np.sqrt(space.volume)
         for _ in range(4):  # the Krylov method's own norm may differ from this one
             vector = space.apply(zeta, policy.B, ones, transpose=True)[0]
+            if lower:
+                vector = lower.tested(vector + lower.transposed(zeta, -1.0))
             left = self.laplacian.left(vector)
             norm = self.laplacian.norm(vector, left)
             if norm <= target or failure:
                 break
-            step, failure = self.solver.solve(policy.B, vector, left, 0.8 * target / norm, transpose=True)
+            step, failure = self.solver.solve(policy.B, vector, left, 0.8 * target / norm, None, True, lower)
             zeta = zeta - step
             if not failure and (known := self.solver.known_residual) is not None and known <= target:
                 norm = known
@@ -119,9 +154,36 @@ class Scheme:
         h_bar, h_size, negative = (sums[1:] / sums[0]).tolist()
         if sums[0] < 0:  # the signs are the other way round
             negative = 1 - negative
-        return Measure(
+        measure = Measure(
             zeta, float(sums[0]), A, h_bar, abs(h_size), abs(negative), norm / np.sqrt(space.volume), failure
         )
+        if not policy.lower:
+            return measure
+        mass /= policy.gamma * sums[0]
+        speed = np.abs(mass) @ np.linalg.norm(policy.drift, axis=1)
+        *drift, discount, speed = total(
+            space.comm, np.array([*mass @ policy.drift, mass @ policy.discount, speed])
+        )
+        if isinstance(F := policy.operator, Held):
+            h_size = abs(h_size) + speed * np.linalg.norm(F.Du) + abs(discount * F.u)
+        return replace(
+            measure,
+            h_size=float(h_size),
+            drift=np.array(drift),
+            discount=float(discount),
+            drift_size=float(speed),
+        )
+
+    def sensitivity(self, source: Array, measure: Measure, rtol: float) -> Array:
+        """The ξ for which a change δG of the equation changes (source, w) by -(δG, div ξ - constant).
+
+        It only weighs errors, so a solve that fails is of no consequence.
+        """
+        space, policy = self.space, self.policy
+        assert self.lower
+        vector = self.lower.tested(load(space, source))
+        xi = self.solver.solve(policy.B, vector, self.laplacian.left(vector), rtol, None, True, self.lower)[0]
+        return xi + space.integral(policy.gamma * space.divergence(xi)) / measure.mass * measure.zeta
 
     def close(self) -> None:
         """Free PETSc's objects. Collective."""

@@ -17,8 +17,11 @@ def policy_makers(policy: Policy, w: Array, sign: int) -> dict[str, Maker]:
         values = policy.control.reshape(len(space.weights), count)
         return broken(space, values[:, 0] if count == 1 else values, exact_values=True)
 
-    return {
+    makers: dict[str, Maker] = {
         "hessian": lambda: broken(space, sign * space.hessian(w)),
         "policy": control,
         "diffusion": lambda: broken(space, policy.B / policy.gamma[:, None, None], exact_values=True),
     }
+    if policy.lower:
+        makers["drift"] = lambda: broken(space, policy.drift / policy.gamma[:, None], exact_values=True)
+    return makers

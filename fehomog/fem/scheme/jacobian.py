@@ -1,35 +1,46 @@
 """Linear solves with the Jacobian of one policy."""
 
+from collections.abc import Callable
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from fehomog.fem.linear.diagonal import DiagonalLaplacian
-from fehomog.fem.linear.krylov import MAX_ITERATIONS, Krylov, failure_of
+from fehomog.fem.linear.krylov import Krylov
 from fehomog.fem.linear.laplacian import Laplacian
-from fehomog.fem.linear.petsc import configured, constrain, direct, project
+from fehomog.fem.linear.petsc import constrain
+from fehomog.fem.scheme.assembled import Inverse
+from fehomog.fem.scheme.lower import Lower
 from fehomog.fem.spaces.space import Space
 from fehomog.support.checks import Array
 from fehomog.support.options import Options
 from fehomog.support.parallel import total
 
+type Action = Callable[[Array], Array]
+
 _RESCUE_LIMIT = {1: np.inf, 2: 70_000, 3: 15_000}  # unknowns, up to which LU takes over from GMRES
+_DRIFT_LIMIT = {1: np.inf, 2: 600_000, 3: 70_000}  # the same against a drift: the factors fill about 2 GB
+_DOMINANT = 8.0  # Péclet number, from which GMRES with the Laplacian needs a hundred steps
+_STALE = 20  # GMRES steps with an earlier policy's factors, which cost about as much as new ones
+_SHIFT = 1e-4  # against the Laplacian's least eigenvalue, 39; it picks the solution of mean zero
 
 
 class JacobianSolver:
-    """Solves with J, the matrix of (B:Dw, div z) + (rot w, rot z).
+    """Solves with J, the matrix of (B:Dw + β·w, div z) + (rot w, rot z).
 
     By default J is never formed. It is assembled from the UFL form if the user chooses a
-    preconditioner for it, or if GMRES fails on a problem that is small enough for LU.
+    preconditioner for it, and for LU if the drift dominates or GMRES fails on a small problem.
     """
 
     def __init__(self, space: Space, laplacian: Laplacian, free: Array | None, options: Options) -> None:
         self._space, self._free, self._options = space, free, options
-        self._krylov = Krylov(space, laplacian, options)
         self._assemble = any(key.startswith("pc_") for key in options) or options.get("ksp_type") == "preonly"
-        self._assembler: Any = None
+        self._krylov = Krylov(space, laplacian, {} if self._assemble else options)
+        self._assemblers: dict[Any, Any] = {}
         self._energy = isinstance(laplacian, DiagonalLaplacian)
+        self._kept: tuple[Inverse, Array | float] | None = None  # with the drift that it is for
 
     @property
     def iterations(self) -> int:
@@ -50,54 +61,86 @@ class JacobianSolver:
         rtol: float,
         border: Array | None = None,
         transpose: bool = False,
+        lower: Lower | None = None,
+        extra: Action | None = None,
     ) -> tuple[Array, str | None]:
-        """Solve J x - border ∫B:Dx = rhs, or Jᵀx = rhs. `left` is the Laplacian's `left(rhs)`."""
+        """Solve J x - border ∫(B:Dx + β·x) + extra(x) = rhs, or Jᵀx = rhs.
+
+        `left` is the Laplacian's `left(rhs)`. With `lower` on a torus, x is yet to be centred.
+        """
         space = self._space
 
         def action(x: Array) -> Array:
-            result, part = space.apply(x, B, None, transpose)
+            result, part = (
+                lower.apply(x, B) if lower and not transpose else space.apply(x, B, None, transpose)
+            )
+            if lower and transpose:
+                result = lower.tested(result + lower.transposed(x))
             if border is not None:
                 result -= total(space.comm, part) * border
-            return result
+            return result + extra(x) if extra else result
 
+        small = not self._options and space.dofs <= (_DRIFT_LIMIT if lower else _RESCUE_LIMIT)[space.dim]
+        self._assemble = self._assemble or bool(small and lower and lower.peclet() > _DOMINANT)
         if not self._assemble:
             x, failure = self._krylov.solve(action, left, rtol)
-            if not failure or self._options or space.dofs > _RESCUE_LIMIT[space.dim]:
+            if not failure or not small:
                 return x, failure
             self._assemble = True
-        (x, *rest), failure = self._assembled(B, [rhs] if border is None else [rhs, border], transpose)
-        if rest and not failure:  # Sherman and Morrison
-            of_x, of_border = (total(space.comm, space.apply(v, B, None)[1]) for v in (x, rest[0]))
-            x += rest[0] * of_x / (1 - of_border)
+        if lower or extra:
+            return self._preconditioned(action, B, left, rtol, transpose, lower)
+        with closing(Inverse(space, self._matrix(B, None, transpose), self._free, self._options)) as inverse:
+            x, spread = inverse.solve(rhs), None if border is None else inverse.solve(border)
+        if spread is not None and not inverse.failure:  # Sherman and Morrison
+            of_x, of_border = (total(space.comm, space.apply(v, B, None)[1]) for v in (x, spread))
+            x += spread * of_x / (1 - of_border)
+        return x, inverse.failure
+
+    def _preconditioned(
+        self, action: Action, B: Array, left: Array, rtol: float, transpose: bool, lower: Lower | None
+    ) -> tuple[Array, str | None]:
+        """GMRES on J K⁻¹L, which is close to the Laplacian L, for an assembled K that is close to J."""
+        space, before = self._space, self.iterations
+        if self._kept and lower and lower.peclet(self._kept[1]) > _DOMINANT / 2:
+            self._forget()
+        fresh = self._kept is None
+        self._kept = self._kept or (
+            Inverse(space, self._matrix(B, lower, False), self._free, self._options),
+            lower.drift.copy() if lower else 0.0,
+        )
+        inverse = self._kept[0]
+
+        def lifted(y: Array) -> Array:
+            x = inverse.solve(space.apply(y, None, space.divergence(y))[0], transpose)
+            return lower.centred(x) if lower else x
+
+        y, failure = self._krylov.solve(lambda y: action(lifted(y)), left, rtol)
+        x, failure = lifted(y), inverse.failure or failure
+        if failure or (self.iterations - before > _STALE and not fresh):
+            self._forget()
+        if failure and not fresh:
+            return self._preconditioned(action, B, left, rtol, transpose, lower)
         return x, failure
 
-    def _assembled(self, B: Array, sides: list[Array], transpose: bool) -> tuple[list[Array], str | None]:
+    def _matrix(self, B: Array, lower: Lower | None, transpose: bool) -> PETSc.Mat:
+        """J, made regular."""
         from fehomog.fem import forms
         from fehomog.fem.spaces import assembly
 
-        space = self._space
-        self._assembler = self._assembler or assembly.Assembler(space, forms.jacobian)
-        matrix = self._assembler.assemble(B)
-        matrix = constrain(matrix.transpose() if transpose else matrix, space, self._free)
-        x, b = matrix.createVecs()
-        ksp = PETSc.KSP().create(space.comm)
-        ksp.setOperators(matrix)
-        ksp.setTolerances(rtol=1e-10, atol=0.0, max_it=MAX_ITERATIONS)
-        default = {} if "pc_type" in self._options else {"ksp_type": "preonly", **direct(space, "lu")}
-        solutions, failure = [], None
-        try:
-            with configured(ksp, {**default, **self._options}):
-                for side in sides:
-                    b.array_w[:] = project(self._free, side).ravel()
-                    ksp.solve(b, x)
-                    failure = failure or failure_of(ksp)
-                    solution = np.nan_to_num(x.array_r, posinf=0.0, neginf=0.0).reshape(side.shape)
-                    solutions.append(project(self._free, solution))
-        finally:
-            for part in (ksp, matrix, x, b):
-                part.destroy()
-        return solutions, failure
+        form = forms.transport if lower else forms.jacobian
+        if form not in self._assemblers:
+            self._assemblers[form] = assembly.Assembler(self._space, form)
+        if lower and lower.torus:
+            return self._assemblers[form].assemble(B, lower.drift, np.full(len(B), _SHIFT / lower.length**2))
+        matrix = self._assemblers[form].assemble(B, *((lower.drift, lower.discount) if lower else ()))
+        return constrain(matrix.transpose() if transpose else matrix, self._space, self._free)
+
+    def _forget(self) -> None:
+        if self._kept:
+            self._kept[0].close()
+        self._kept = None
 
     def close(self) -> None:
         """Free PETSc's objects. Collective."""
+        self._forget()
         self._krylov.close()

@@ -1,6 +1,10 @@
-"""Semismooth Newton, which is Howard's iteration: freeze the policy, solve, improve the policy."""
+"""Semismooth Newton, which is Howard's iteration: freeze the policy, solve, improve the policy.
 
-from dataclasses import dataclass
+It can cycle for a game, and diverge on a mesh that is coarse for the anisotropy or the drift. Two
+safeguards stand behind it: the contraction with the Laplacian, and continuation from the Laplacian.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,62 +14,125 @@ from fehomog.support.checks import Array
 
 MAX_STEPS = 60
 _MEMORY = 4  # Howard's steps may raise the residual for a while, so it is compared with several
+_PATIENCE = 5  # steps that may pass without a new least residual
 _ATTAINABLE = 1e-8  # round-off on tiny cells may keep the relative residual this high
+_SWEEPS = 20  # steps of the contraction; they cost as much as one of Newton's, and must gain a tenth
+_STAGES, _STAGE_STEPS, _STAGE_RTOL = 30, 12, 1e-2  # a stage has only to give the next one a start
+_SETBACKS = 3  # failed stages in a row, after which this mesh is taken to have no solution
+
+type _Iterate = tuple[State, Residual]
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """Where Newton's method ended. The scheme's policy is the one at `state`."""
+    """Where Newton's method ended. The scheme's policy is the one at `state`.
+
+    After a failure, a `state.share` below 1 says how far continuation came. A finer mesh can go on from it.
+    """
 
     state: State
     residual: Residual
-    history: list[float]
+    steps: int
     failure: str | None
-
-    @property
-    def steps(self) -> int:
-        return len(self.history) - 1
+    astray: bool = False  # whether a better start might cure the failure
 
 
 def newton(scheme: Scheme, Q: Array, state: State, rtol: float, floor: float = 0.0) -> Outcome:
     """Iterate from `state` until the residual is `rtol` times the size of the Hessian, or below `floor`."""
+    state, steps = state._replace(w=scheme.centred(state.w)), 0
+    if state.share == 1:
+        outcome = _iterate(scheme, Q, state, rtol, floor, MAX_STEPS)
+        if not outcome.astray:
+            return outcome
+        state, steps = State(state.w * (not scheme.torus), state.level, 0.0), outcome.steps
+    outcome = _continued(scheme, Q, state, rtol, floor)
+    return replace(outcome, steps=steps + outcome.steps)
+
+
+def _continued(scheme: Scheme, Q: Array, reached: State, rtol: float, floor: float) -> Outcome:
+    """Raise the operator's share against the Laplacian to 1: anisotropy grows, and viscosity falls."""
+    steps, setbacks, share = 0, 0, min(1.0, 2 * reached.share) or 0.25
+    for _ in range(_STAGES):
+        goal, most = (rtol, MAX_STEPS) if share == 1 else (max(rtol, _STAGE_RTOL), _STAGE_STEPS)
+        outcome = _iterate(scheme, Q, reached._replace(share=share), goal, floor, most)
+        steps += outcome.steps
+        if not outcome.failure:
+            if share == 1:
+                return replace(outcome, steps=steps)
+            reached, setbacks, share = outcome.state, 0, min(1.0, 2 * share)
+        elif not reached.share:
+            share /= 4
+        elif (setbacks := setbacks + 1) < _SETBACKS and outcome.astray:
+            share = (reached.share + share) / 2
+        else:
+            break
+    if not reached.share:
+        return replace(outcome, state=outcome.state._replace(share=1.0), steps=steps)
+    failure = f"Newton's method converged only with diffusion added, for {reached.share:.3g} of the operator"
+    return Outcome(reached, scheme.residual(Q, reached), steps, failure)
+
+
+def _iterate(scheme: Scheme, Q: Array, state: State, rtol: float, floor: float, most: int) -> Outcome:
     residual = scheme.residual(Q, state)
-    history, failure, forcing = [residual.norm], None, 0.03
+    history, failure, forcing, steps = [residual.norm], None, 0.03, 0
+    best, waited, astray = (state, residual), 0, not scheme.policy.operator.is_linear
     floor += 1e-15 * residual.size  # in case the solution is zero
     while not residual.norm <= (target := rtol * residual.size + residual.noise + floor):
-        slow = len(history) > 2 and residual.norm > 0.5 * history[-2]
+        slow = steps > 1 and residual.norm > 0.5 * history[-2]
         if slow and residual.norm <= _ATTAINABLE * residual.size + 100 * (residual.noise + floor):
             break
         if not np.isfinite(residual.norm):
-            failure = "the residual is not finite"
-        elif len(history) > MAX_STEPS:
-            failure = f"Newton's method took {MAX_STEPS} steps"
+            failure, astray = "the residual is not finite", False
+        elif steps >= most:
+            failure = f"Newton's method took {most} steps"
         if failure:
             break
         step, failure = scheme.step(residual, max(forcing, 0.3 * target / residual.norm))
-        found = None if failure else _search(scheme, Q, state, step, history)
-        if found is None:
-            failure = failure or "Newton's method stalled"
-            residual = scheme.residual(Q, state)
+        if failure:
+            astray &= scheme.policy.coupled  # whose drift grows with a bad iterate
             break
+        steps += 1
+        found = _search(scheme, Q, state, step, history)
+        waited = 0 if found and found[1].norm < 0.9 * best[1].norm else waited + 1
+        if found is None or waited > _PATIENCE:
+            found, waited = _contracted(scheme, Q, *best), 0
+            if found is None:
+                failure, state = "Newton's method stalled", best[0]
+                residual = scheme.residual(Q, state)
+                break
+            history = [best[1].norm]
         state, residual = found
+        best = best if waited else found
         # Solve only as accurately as the last linearisation proved to be.
         gain = residual.norm / history[-1]
         forcing = min(0.1, max(gain**2 if gain < 1.5 * forcing else 0.3 * gain, 1e-7))
         history.append(residual.norm)
     if failure and np.isfinite(residual.norm):
         failure += f", with a relative residual of {residual.norm / max(residual.size, 1e-300):.1e}"
-    return Outcome(state, residual, history, failure)
+    return Outcome(state, residual, steps, failure, astray and bool(failure))
 
 
-def _search(
-    scheme: Scheme, Q: Array, state: State, step: State, history: list[float]
-) -> tuple[State, Residual] | None:
+def _moved(scheme: Scheme, Q: Array, state: State, step: State, length: float = 1.0) -> _Iterate:
+    trial = State(state.w - length * step.w, state.level - length * step.level, state.share)
+    return trial, scheme.residual(Q, trial)
+
+
+def _search(scheme: Scheme, Q: Array, state: State, step: State, history: list[float]) -> _Iterate | None:
     """The longest of the steps 1, 1/2, 1/4, … that does not raise the residual above its recent values."""
     bound = max(history[-_MEMORY:]) * (10 if len(history) < 3 else 1 - 1e-4)
-    for length in 0.5 ** np.arange(8):
-        trial = State(state.w - length * step.w, state.level - length * step.level)
-        residual = scheme.residual(Q, trial)
-        if residual.norm < bound:
-            return trial, residual
-    return None
+    trials = (_moved(scheme, Q, state, step, length) for length in 0.5 ** np.arange(8))
+    return next((trial for trial in trials if trial[1].norm < bound), None)
+
+
+def _contracted(scheme: Scheme, Q: Array, state: State, residual: Residual) -> _Iterate | None:
+    """Fixed-point steps until the residual has halved; None if they gain too little."""
+    start = mark = residual.norm
+    while residual.norm > start / 2:
+        for _ in range(_SWEEPS):
+            state, residual = _moved(scheme, Q, state, scheme.contraction(residual))
+            if not start / 2 < residual.norm < 2 * start:
+                break
+        if not residual.norm < 0.9 * mark:
+            return (state, residual) if residual.norm < 0.9 * start else None
+        mark = residual.norm
+    return state, residual

@@ -1,32 +1,40 @@
 """An iterate, and the best policy at it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fehomog.fem.scheme.lower import values
 from fehomog.fem.spaces.space import Space
 from fehomog.media.medium import restrict
 from fehomog.operators import matrices
-from fehomog.operators.base import Choice, Operator, Values
+from fehomog.operators.base import Choice, Operator, Terms, Values
+from fehomog.operators.held import Held, Tilted, unwrapped
 from fehomog.support.checks import Array, point_text
 from fehomog.support.errors import InputError
 from fehomog.support.parallel import largest, together
-
-type Normalise = Callable[[Array, Values, Any], Choice]
 
 _CHUNK = 8192  # points in one call of the operator, whose temporaries then stay in the cache
 
 
 class State(NamedTuple):
-    """An iterate. `level` is the unknown c on the torus, and the field f on a domain."""
+    """An iterate. `level` is the unknown c on the torus, and the field f on a domain.
+
+    With a `share` below 1 it is for the easier equation share·G + (1 - share)·tr M = 0.
+    """
 
     w: Array
     level: Any
+    share: float = 1.0
 
 
 class Policy:
-    """The best policy at an iterate, as fields: G, B = γA, γ, h and the control."""
+    """The best policy at an iterate, as fields: G, B = γA, γ, h and the control.
+
+    An operator with first-order terms also has `drift` and `discount`, each times γ. If it is `coupled`
+    its gradient is the iterate's, and `u` is the field that its discount acts on.
+    """
 
     def __init__(self, space: Space, operator: Operator, p: Values) -> None:
         self.space, self.operator, self.p = space, operator, p
@@ -34,10 +42,24 @@ class Policy:
         self.G, self.gamma, self.h = np.empty((3, count))
         self.B = matrices.empty(count, space.dim)
         self.control: Array = np.empty((0, 0))
+        self.coupled = operator.first_order or isinstance(operator, Tilted)
+        self.lower = operator.first_order or isinstance(operator, Held)
+        self.drift, self.discount = np.zeros((space.dim, count * self.lower)).T, np.zeros(count * self.lower)
+        self.u: Array | float = 0.0
 
-    def choices(self, Q: Array, state: State, choose: Normalise) -> Iterator[tuple[slice, Array, Choice]]:
+    def best(self, M: Array, w: Array | None, u: Array | float, p: Values, level: Any) -> Choice | Terms:
+        """The operator's answer at any points: G, or with no level F. `w` is needed if it is coupled."""
+        F = self.operator
+        if isinstance(F, Held):
+            return F.terms(M, p, level, w)
+        if w is not None:
+            return F.choose(M, w, np.broadcast_to(u, len(M)), p, level)
+        return F.maximise(M, p) if level is None else F.normalise(M, p, level)
+
+    def choices(self, Q: Array, state: State) -> Iterator[tuple[slice, Array, Choice | Terms]]:
         """Piece by piece: the Hessians, and the operator's answer there. `B` serves as scratch space."""
         Dw = self.space.gradient(state.w, out=self.B)
+        w = values(self.space, state.w) if self.coupled else None
         with together(self.space.comm):
             for start in range(0, len(Dw), _CHUNK):
                 part = slice(start, start + _CHUNK)
@@ -46,26 +68,43 @@ class Policy:
                     M[:, i, i] += Q[i, i]
                     for j in range(i):
                         M[:, i, j] = M[:, j, i] = (M[:, i, j] + M[:, j, i]) / 2 + Q[i, j]
-                level = state.level[part] if np.ndim(state.level) else state.level
-                best = choose(M, restrict(self.p, part), level)
+                level, u = (field[part] if np.ndim(field) else field for field in (state.level, self.u))
+                best = self.best(M, None if w is None else w[part], u, restrict(self.p, part), level)
                 slope = matrices.trace(best.A)
                 if not (slope > 0).all():
                     self.refuse(start + int(np.argmin(slope > 0)), best.A[np.argmin(slope > 0)])
                 yield part, M, best
 
     def improve(self, Q: Array, state: State) -> tuple[float, float]:
-        """Take the best policy at `state`. Returns this rank's parts of ‖M‖² and ‖γh‖²."""
+        """Take the best policy at `state`. Returns this rank's parts of ‖M‖² and ‖γ·other terms‖²."""
         weights, size, source = self.space.weights, 0.0, 0.0
-        for part, M, best in self.choices(Q, state, self.operator.normalise):
+        for part, M, best in self.choices(Q, state):
             gamma = np.divide(len(Q), matrices.trace(best.A), out=self.gamma[part])
             self.G[part], self.h[part] = best.value, best.h
             if self.control.shape != (len(weights), best.control.shape[1]):
                 self.control = np.empty((best.control.shape[1], len(weights))).T
             self.control[part] = best.control
+            other, A = self.h[part], best.A
+            if isinstance(best, Terms):
+                level = state.level[part] if np.ndim(state.level) else state.level
+                other = np.abs(other) + np.abs(level) + self._given(best, part)
+            if state.share < 1:
+                self.G[part] = state.share * best.value + (1 - state.share) * matrices.trace(M)
+                A = A + (1 / state.share - 1) / gamma[:, None, None] * np.eye(len(Q))
+                gamma *= state.share
             size += weights[part] @ matrices.contract(M, M)
-            source += weights[part] @ (gamma * self.h[part]) ** 2
-            np.multiply(best.A, gamma[:, None, None], out=self.B[part])
+            source += weights[part] @ (gamma * other) ** 2
+            if isinstance(best, Terms):
+                self.drift[part], self.discount[part] = gamma[:, None] * best.drift, gamma * best.discount
+            np.multiply(A, gamma[:, None, None], out=self.B[part])
         return size, source
+
+    def _given(self, best: Terms, part: slice) -> Array:
+        """The size of the first-order terms that do not come from w."""
+        F = self.operator
+        if isinstance(F, Held):
+            return np.abs(best.drift) @ np.abs(F.Du) + best.discount * abs(F.u)
+        return best.discount * np.abs(self.u[part] if isinstance(self.u, np.ndarray) else self.u)
 
     def refuse(self, point: int, A: Array) -> None:
         """Report that the operator returned an inadmissible `A` at a quadrature point of this rank."""
@@ -75,7 +114,7 @@ class Policy:
 
     def check_elliptic(self) -> None:
         """Refuse a policy whose A is not symmetric and positive definite. Users' operators can give one."""
-        if self.operator.kind:
+        if unwrapped(self.operator).kind:
             return
         with together(self.space.comm):
             ok = matrices.positive_definite(self.B)

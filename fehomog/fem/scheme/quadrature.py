@@ -37,21 +37,22 @@ def cell_defects(space: Space, w: Array, G: Array) -> Array:
 
 
 def quadrature_errors(
-    space: Space, w: Array, integrand: Callable[[Array, Array, Array], Array]
+    space: Space, w: Array, integrand: Callable[..., Array], with_values: bool = False
 ) -> tuple[float, float]:
     """The size of the sum of `cell_quadrature_errors`, and their Euclidean norm."""
-    errors = cell_quadrature_errors(space, w, integrand)[:, 0]
+    errors = cell_quadrature_errors(space, w, integrand, 1, with_values)[:, 0]
     coherent, squares = total(space.comm, np.array([errors.sum(), errors @ errors]))
     return float(abs(coherent)), float(np.sqrt(squares))
 
 
 def cell_quadrature_errors(
-    space: Space, w: Array, integrand: Callable[[Array, Array, Array], Array], columns: int = 1
+    space: Space, w: Array, integrand: Callable[..., Array], columns: int = 1, with_values: bool = False
 ) -> Array:
     """Integrate on each cell by the scheme's rule and by a much finer one.
 
     `integrand(x, cells, M)` gives values at points that lie in these cells, where sym Dw is M, in
-    so many `columns`. Returns the differences, with shape (cells, columns).
+    so many `columns`. Returns the differences, with shape (cells, columns). `with_values`
+    hands it w too. If that is several vectors side by side, M has their rows for each point in turn.
     """
     mesh, rule = space.mesh, space.element
     side = total(space.comm, float(mesh.count)) ** (1 / space.dim)
@@ -61,14 +62,13 @@ def cell_quadrature_errors(
     errors, local = np.zeros((mesh.count, columns)), space.with_ghosts(w)
     with together(space.comm):
         for sign, (points, weights) in ((1, fine), (-1, (rule.points, rule.weights))):
-            step, gradients = max(1, 16384 // len(weights)), tabulate(rule.ufl.basix_element, points)[1]
+            step, (basis, gradients) = max(1, 16384 // len(weights)), tabulate(rule.ufl.basix_element, points)
             for start in range(0, mesh.count, step):
                 cells = np.arange(start, min(start + step, mesh.count))
                 inverse = np.linalg.inv(mesh.jacobians(points[: 1 if mesh.affine else None], cells))
                 Dw = np.tensordot(local[space.dofmap[cells]], gradients, axes=(1, 1)).swapaxes(1, 2) @ inverse
-                M = ((Dw + Dw.swapaxes(2, 3)) / 2).reshape(-1, space.dim, space.dim)
-                values = integrand(
-                    mesh.push(points, cells).reshape(-1, space.dim), cells.repeat(len(weights)), M
-                )
+                Dw, x = Dw.reshape(-1, space.dim, space.dim), mesh.push(points, cells).reshape(-1, space.dim)
+                more = [(basis @ local[space.dofmap[cells]]).reshape(len(x), -1)] if with_values else []
+                values = integrand(x, cells.repeat(len(weights)), (Dw + Dw.swapaxes(1, 2)) / 2, *more)
                 errors[cells] += sign * (weights @ values.reshape(len(cells), -1, columns)) / weights.sum()
     return errors * space.by_cell(space.weights).sum(axis=1)[:, None]

@@ -1,5 +1,6 @@
 """A discrete solution of the cell problem."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,8 @@ class Solution:
     steps: int
     linear_steps: int
     failure: str | None
+    held: tuple[Array, float] | None = None
+    """Du and u, if the operator has first-order terms."""
 
     @property
     def sound(self) -> bool:
@@ -35,22 +38,57 @@ class Solution:
         return not self.failure and self.measure.negative_mass <= MAX_NEGATIVE_MASS
 
     @property
+    def underway(self) -> bool:
+        """Whether continuation stopped short of the operator, at a point that a finer mesh can go on from."""
+        return self.state.share < 1
+
+    @property
+    def quantity(self) -> Array | float:
+        """What the error estimate and the tolerance are for."""
+        return self.value
+
+    @property
+    def gradient(self) -> Array:
+        """The value's derivative in the point `Q`."""
+        return self.measure.A
+
+    @property
+    def slopes(self) -> Array:
+        """All the means that are handed out with one error: Ā, then b̄ and c̄ if there are such."""
+        A, drift = self.measure.A.ravel(), self.measure.drift
+        return A if drift is None else np.concatenate([A, drift, [self.measure.discount]])
+
+    @property
+    def slope_size(self) -> float:
+        """What their error is relative to."""
+        return math.hypot(np.linalg.norm(self.measure.A), self.measure.drift_size, self.measure.discount)
+
+    def _lower(self) -> tuple[float, float]:
+        """b̄·Du - c̄u, and its size without cancellation."""
+        if self.held is None or self.measure.drift is None:
+            return 0.0, 0.0
+        (Du, u), drift, discount = self.held, self.measure.drift, self.measure.discount
+        size = np.linalg.norm(drift) * np.linalg.norm(Du) + abs(discount * u)
+        return float(drift @ Du - discount * u), float(size)
+
+    @property
     def dual(self) -> float:
-        """Ā:Q + h̄. It differs from the value at first order in the adjoint residual."""
-        return float(np.vdot(self.measure.A, self.Q) + self.measure.h)
+        """Ā:Q + b̄·Du - c̄u + h̄. It differs from the value at first order in the adjoint residual."""
+        return float(np.vdot(self.gradient, self.Q) + self._lower()[0] + self.measure.h)
 
     @property
     def plane(self) -> tuple[Array, float]:
         """Ā and h̄, moved within their own error so that they give the value at Q."""
-        A, h, gap = self.measure.A, self.measure.h, self.value - self.dual
+        A, h, gap = self.gradient, self.measure.h, self.value - self.dual
         if (length := np.linalg.norm(self.Q)) * np.linalg.norm(A) * self.measure.residual > abs(gap) / 10:
             return A + gap / length * (self.Q / length), h
         return A, h + gap
 
     @property
     def scale(self) -> float:
-        """|Ā||Q| + |h̄|, which tolerances are relative to."""
-        return float(np.linalg.norm(self.measure.A) * np.linalg.norm(self.Q) + abs(self.measure.h))
+        """|Ā||Q| + |b̄||Du| + |c̄u| + |h̄|, which tolerances are relative to."""
+        size = np.linalg.norm(self.gradient) * np.linalg.norm(self.Q)
+        return float(size + self._lower()[1] + abs(self.measure.h))
 
     @property
     def noise(self) -> float:

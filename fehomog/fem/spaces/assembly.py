@@ -15,7 +15,7 @@ import ufl
 from petsc4py import PETSc
 
 from fehomog.fem.compiled.cache import compiler, entry
-from fehomog.fem.forms import jacobian
+from fehomog.fem.forms import FIELDS
 from fehomog.fem.spaces.space import Space
 from fehomog.support.checks import Array
 from fehomog.support.parallel import together
@@ -49,8 +49,8 @@ class Assembler:
         trial = rule.ufl if scalar else basix.ufl.blocked_element(rule.ufl, shape=(space.dim,))
         V = space.native if scalar else dolfinx.fem.functionspace(mesh, trial)
         self._data = []
-        if integrand is jacobian:
-            shape = (space.dim, space.dim)
+        for rank in FIELDS.get(integrand, ()):
+            shape = (space.dim,) * rank
             at_points = basix.ufl.quadrature_element(
                 rule.cell, shape, points=rule.points, weights=rule.weights
             )
@@ -72,10 +72,9 @@ class Assembler:
             compiled, [V, V], mesh, {}, dict(zip(data, self._data, strict=True)), {}
         )
 
-    def assemble(self, B: Array | None = None) -> PETSc.Mat:
+    def assemble(self, *fields: Array) -> PETSc.Mat:
         """A new matrix, which the caller destroys. The Jacobian needs the field `B`."""
-        for function in self._data:
-            assert B is not None
+        for function, B in zip(self._data, fields, strict=True):
             cells = function.function_space.dofmap.list[: self._space.mesh.count]
             function.x.array.reshape(-1, *B.shape[1:])[cells] = self._space.by_cell(B)
         matrix = dolfinx.fem.petsc.assemble_matrix(self._form)

@@ -1,0 +1,71 @@
+"""The effective Hamiltonian at one P."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from fehomog.results.base import Result
+from fehomog.results.fields import Function
+from fehomog.results.text import Table, array_with_error, causes, numbers, with_error
+from fehomog.support.checks import Array
+
+
+@dataclass(eq=False, kw_only=True)
+class ErgodicResult(Result):
+    """What the problems with a drift of full strength have in common. The names are `CellResult`'s."""
+
+    error_estimate: float | None
+    error_parts: dict[str, float] | None
+    x: Array | None
+    negative_mass: float
+    cordes_margin: float | None
+    dofs: int
+    newton_iterations: int
+    linear_iterations: int
+    history: list[dict[str, Any]]
+    phase_fractions: dict[int | str, float] | None
+
+    @property
+    def corrector(self) -> Function:
+        """The periodic corrector, with mean zero."""
+        return self.fields["corrector"]
+
+    @property
+    def measure(self) -> Function:
+        """The stationary density ρ, with mean one over the cell."""
+        return self.fields["measure"]
+
+
+@dataclass(eq=False, kw_only=True)
+class HamiltonianResult(ErgodicResult):
+    """H̄(P), the constant in F(D²v, P + ∇v, y) = H̄(P).
+
+    Attributes:
+        value: H̄(P).
+        gradient: ∂H̄/∂P, the mean velocity under the optimal feedback; its error is `gradient_error`.
+        h_bar: The mean running gain, so that H̄(P) = `gradient`·P + h̄, less any discount's share.
+        u: The frozen value that a discount acts on, and `x` the frozen slow variables, if there are such.
+    """
+
+    job = "hamiltonian"
+
+    P: Array
+    value: float
+    gradient: Array
+    gradient_error: float | None
+    h_bar: float
+    u: float | None
+
+    @property
+    def policy(self) -> Function:
+        """The optimal feedback: the control at each point. The field `drift` is the velocity it gives."""
+        return self.fields["policy"]
+
+    def _tables(self, rows: int) -> list[Table]:
+        table: Table = [
+            ("P", numbers(self.P, 12)),
+            ("Effective Hamiltonian", with_error(self.value, self.error_estimate)),
+            *causes(self.error_parts),
+            ("Gradient", array_with_error(self.gradient, self.gradient_error)),
+            ("Negative mass", numbers(self.negative_mass, 2)),
+        ]
+        return [table + self._work()]
