@@ -8,7 +8,10 @@ import numpy as np
 
 from fehomog.media.base import PerPhase
 from fehomog.media.medium import Medium
+from fehomog.media.phases.rows import phase_numbers
+from fehomog.media.phases.tables import summarised
 from fehomog.operators.base import Values
+from fehomog.operators.held import unwrapped
 from fehomog.operators.planes import EffectiveOperator
 from fehomog.support.checks import Array
 from fehomog.support.plain import plain
@@ -16,6 +19,8 @@ from fehomog.support.plain import plain
 
 def describe_value(value: Any) -> Any:
     """A coefficient, f or g, as plain data."""
+    if (short := summarised(value)) is not None:
+        return short
     value = value.values if isinstance(value, PerPhase) else value
     if isinstance(value, Mapping):
         return {str(key): describe_value(item) for key, item in value.items()}
@@ -26,7 +31,7 @@ def describe_value(value: Any) -> Any:
 
 def describe(medium: Medium) -> dict[str, Any]:
     """The medium as plain data."""
-    operator = medium.operator
+    operator = unwrapped(medium.operator)
     if isinstance(operator, EffectiveOperator):
         return {**operator.origin, "homogenized": True}
     cell, dim = medium.cell, medium.dim
@@ -54,7 +59,7 @@ def is_homogeneous(medium: Medium) -> bool:
     """Whether F̄(tQ) - h = t (F̄(Q) - h) for all t > 0, with one constant h."""
     if not medium.piecewise_constant:
         return medium.operator.homogeneous(_anywhere(medium, 65536))
-    phases = np.array(medium.cell.phases(medium.dim))
+    phases = phase_numbers(medium.cell, medium.dim)
     return medium.operator.homogeneous(medium.sample(np.zeros((len(phases), medium.dim)), phases))
 
 
