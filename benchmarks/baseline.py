@@ -1,7 +1,9 @@
 """What an expert would write in an afternoon: Howard's iteration on finite differences, with SuperLU.
 
-It solves the cell problem of tr M + b λmax(M)⁺ on the checkerboard, and shares no code with fehomog.
+It solves cell problems in 2D, and shares no code with fehomog.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,9 +11,38 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 type Array = NDArray[np.float64]
+type Best = Callable[[Array, Array, Array], tuple[Array, ...]]
+"""From the entries 11, 22 and 12 of the Hessians to those of the best A, and its h."""
 
 
-def howard(n: int, Q: Array, b: float = 2.0, rtol: float = 1e-8) -> float:
+def pucci(a: Array | float, b: Array) -> Best:
+    """a tr M + b λmax(M)⁺."""
+
+    def best(m11: Array, m22: Array, m12: Array) -> tuple[Array, ...]:
+        angle = np.arctan2(2 * m12, m11 - m22)
+        half = b / 2 * ((m11 + m22) / 2 + np.hypot((m11 - m22) / 2, m12) > 0)
+        return a + half * (1 + np.cos(angle)), a + half * (1 - np.cos(angle)), half * np.sin(angle), 0 * half
+
+    return best
+
+
+def bellman(controls: list[tuple[Array, Array]]) -> Best:
+    """The maximum of A:M + h, for pairs of shapes (2, 2, N) and (N,)."""
+    table = np.array([[A[0, 0], A[1, 1], A[0, 1], h] for A, h in controls])
+
+    def best(m11: Array, m22: Array, m12: Array) -> tuple[Array, ...]:
+        gains = table[:, 0] * m11 + table[:, 1] * m22 + 2 * table[:, 2] * m12 + table[:, 3]
+        return tuple(table[gains.argmax(axis=0), :, np.arange(len(m11))].T)
+
+    return best
+
+
+def board(y1: Array, y2: Array) -> Best:
+    """The standard benchmark."""
+    return pucci(1.0, 2.0 * ((y1 > 0.5) != (y2 > 0.5)))
+
+
+def howard(n: int, Q: Array, operator: Callable[[Array, Array], Best] = board, rtol: float = 1e-8) -> float:
     """F̄(Q) on n × n cell-centred points."""
     y = (np.arange(n) + 0.5) / n
     shift = sparse.csr_array(np.roll(np.eye(n), 1, axis=1))
@@ -20,24 +51,20 @@ def howard(n: int, Q: Array, b: float = 2.0, rtol: float = 1e-8) -> float:
     D11, D22, D12 = (
         sparse.kron(*pair, format="csr") for pair in ((second, eye), (eye, second), (first, first))
     )
-    weight = b * np.not_equal.outer(y > 0.5, y > 0.5).ravel()
+    best = operator(y.repeat(n), np.tile(y, n))
     u, value = np.zeros(n * n), np.inf
     for _ in range(50):
-        m11, m22, m12 = Q[0, 0] + D11 @ u, Q[1, 1] + D22 @ u, Q[0, 1] + D12 @ u
-        angle = np.arctan2(2 * m12, m11 - m22)
-        active = weight * ((m11 + m22) / 2 + np.hypot((m11 - m22) / 2, m12) > 0)
-        a11, a22 = 1 + active * (1 + np.cos(angle)) / 2, 1 + active * (1 - np.cos(angle)) / 2
-        a12 = active * np.sin(angle) / 2
+        a11, a22, a12, h = best(Q[0, 0] + D11 @ u, Q[1, 1] + D22 @ u, Q[0, 1] + D12 @ u)
         L = (a11[:, None] * D11 + a22[:, None] * D22 + 2 * a12[:, None] * D12).tocsc()
         L.eliminate_zeros()
-        source = a11 * Q[0, 0] + a22 * Q[1, 1] + 2 * a12 * Q[0, 1]
+        source = a11 * Q[0, 0] + a22 * Q[1, 1] + 2 * a12 * Q[0, 1] + h
         # Pinning one unknown keeps the matrix sparse; the constant follows from a second right-hand side.
         L[0, 0] *= 2
         factors = splu(L, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
         x, z = factors.solve(np.column_stack([-source, np.ones(n * n)])).T
         previous, value = value, -x[0] / z[0]
         u = x + value * z
-        if abs(value - previous) <= rtol * abs(value):
+        if abs(value - previous) <= rtol * np.abs(source).mean():
             return float(value)
     raise RuntimeError("Howard's iteration did not converge")
 
