@@ -168,14 +168,8 @@ def rates(arguments: Namespace) -> Output:
 def plot(arguments: Namespace) -> Output:
     from fehomog.plot import plot_directory
 
-    written = plot_directory(
-        arguments.directory,
-        arguments.out,
-        fields=arguments.field,
-        tiles=arguments.tiles,
-        compare=arguments.compare,
-        show=arguments.show,
-    )
+    options = {key: getattr(arguments, key) for key in ("mesh", "tiles", "slices", "compare", "show", "dpi")}
+    written = plot_directory(arguments.directory, arguments.out, fields=arguments.field, **options)
     return {"converged": True}, "" if written is None else f"Wrote {written}"
 
 

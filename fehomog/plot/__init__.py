@@ -23,6 +23,7 @@ def plot(result: Any, path: str | os.PathLike[str] | None = None, **options: Any
 
     Args:
         fields: The names of the fields to draw.
+        mesh: Add a panel that shows the mesh; `fields="mesh"` shows it alone.
         tiles: Periods of a cell along each axis; by default 2 in 2D, else 1.
         slices: In 3D, where the three planes cut, as one fraction of the width or one for each axis.
         compare: A second Dirichlet result, or its directory, to show with the first and their difference.
@@ -53,16 +54,12 @@ def _draw(subjects: Any, request: Request) -> None:
 def plot_directory(
     directory: str | os.PathLike[str],
     out: str | os.PathLike[str] | None = None,
-    *,
-    fields: Sequence[str] | None = None,
-    tiles: int | None = None,
-    compare: str | os.PathLike[str] | None = None,
-    show: bool = False,
+    **options: Any,
 ) -> Path | None:
     """Draw a saved result, by default into plot.png beside it. Only a parallel run starts MPI."""
     parallel = "mpi4py.MPI" in sys.modules or any(name in os.environ for name in RANK_VARIABLES)
     result = load(directory, None if parallel else Alone())
-    if out is None and not show:
+    if out is None and not options.get("show"):
         home = as_path("directory", directory)
         out = (home if home.is_dir() else home.parent) / "plot.png"
-    return plot(result, out, fields=fields, tiles=tiles, compare=compare, show=show)
+    return plot(result, out, **options)

@@ -10,6 +10,7 @@ from matplotlib.colors import Colormap, ListedColormap
 
 from fehomog.geometry.locate import Locator
 from fehomog.geometry.piecewise import STEPPED
+from fehomog.plot.edges import edges
 from fehomog.plot.request import Request, Subject
 from fehomog.plot.surface import Surface, on_planes, refined, sliced, span
 from fehomog.support.checks import Array
@@ -35,7 +36,7 @@ class Panel:
 
     Attributes:
         categories: The values that the colours stand for, if there are only a few whole numbers.
-        glyphs: Segments, of shape (count, 2, dim).
+        glyphs: Segments, of shape (count, 2, dim), and their `weight` as a multiple of the usual line.
     """
 
     title: str
@@ -47,6 +48,7 @@ class Panel:
     limits: tuple[float, float]
     categories: list[int] = field(default_factory=list)
     glyphs: Array | None = None
+    weight: float = 1.2
 
     @property
     def coloured(self) -> Array:
@@ -74,6 +76,8 @@ class Scene:
 
     def panel(self, name: str) -> Panel:
         """The panel of a field."""
+        if name == "mesh":
+            return self._mesh()
         surface, stepped, stored = self.surface, name in STEPPED, self.cells.fields[name]
         title, _, colours = _STYLES[name]
         nodal, label = self._scalar(name, stored.values.reshape(-1, *stored.values.shape[2:]))
@@ -99,6 +103,18 @@ class Scene:
         if name in ("policy", "diffusion") and self.dim > 1 and len(glyphs := self._glyphs()):
             panel = replace(panel, title=f"{title}, with the main axis of $A$", glyphs=glyphs)
         return panel
+
+    def _mesh(self) -> Panel:
+        """The cells' outlines. The colour bar spans all their widths, also those too small to be seen."""
+        geometry = self.cells.geometry
+        widths = np.ptp(geometry.values, axis=1).max(axis=1)
+        sizes = np.log10(widths.clip(widths[widths > 0].min()))
+        lines = edges(geometry, self.lattice, self._request.slices) if self.dim > 1 else None
+        title, values = f"Mesh, {len(sizes):,} cells", sizes[self.surface.centres.cells]
+        style = _LIGHT.reversed(), _range(sizes)
+        return Panel(
+            title, r"$\log_{10}$ width", self.surface, values, True, *style, glyphs=lines, weight=0.35
+        )
 
     def _scalar(self, name: str, values: Array) -> tuple[Array, str]:
         """The one number that stands for each of a field's values, and its symbol."""

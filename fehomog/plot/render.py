@@ -49,11 +49,13 @@ class _Stage:
         (mesh.cell_data if panel.stepped else mesh.point_data)["values"] = values.clip(-1, 2)
         table = pv.LookupTable(values=panel.colours(np.linspace(0, 1, 256), bytes=True), scalar_range=(0, 1))
         actors = [plotter.add_mesh(mesh, scalars="values", cmap=table, lighting=False, show_scalar_bar=False)]
-        if panel.glyphs is not None:
+        if panel.glyphs is not None and len(panel.glyphs):
             lift = 0.006 * _EYE if solid else [0, 0, 0.01]
             ends = self.scaled(panel.glyphs.reshape(-1, self.scene.dim) - self.centre) + lift
             lines = pv.line_segments_from_points(ends)
-            actors.append(plotter.add_mesh(lines, color="black", line_width=1.2 * width, lighting=False))
+            actors.append(
+                plotter.add_mesh(lines, color="black", line_width=panel.weight * width, lighting=False)
+            )
         if (seams := panel.surface.seams) is not None:
             rims = mesh.extract_feature_edges(clear_data=True)
             if len(seams):

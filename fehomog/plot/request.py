@@ -16,8 +16,8 @@ from fehomog.support.sharing import same_ranks
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff")
 _OPTIONS = {
-    "cell": ("fields", "tiles", "slices"),
-    "dirichlet": ("fields", "slices", "compare"),
+    "cell": ("fields", "mesh", "tiles", "slices"),
+    "dirichlet": ("fields", "mesh", "slices", "compare"),
     "sweep": (),
     "rates": (),
 }
@@ -52,7 +52,7 @@ class Subject:
 def read_request(result: Any, path: Any, options: Mapping[str, Any]) -> Request:
     """Check the options against the result."""
     given = {key: value for key, value in options.items() if value is not None}
-    known = ("fields", "tiles", "slices", "compare", "show", "dpi")
+    known = ("fields", "mesh", "tiles", "slices", "compare", "show", "dpi")
     for key in given:
         if key not in known:
             raise InputError(f"{key}: unknown option; {suggest(key, known)}")
@@ -66,14 +66,17 @@ def read_request(result: Any, path: Any, options: Mapping[str, Any]) -> Request:
     if compare is not None:
         if getattr(compare, "job", None) != "dirichlet":
             raise InputError("compare: expected the result of a Dirichlet problem, or its directory")
-        if "fields" in given:
-            raise InputError("fields: a comparison shows u alone")
+        for key in sorted(given.keys() & {"fields", "mesh"}):
+            raise InputError(f"{key}: a comparison shows u alone")
         if compare.comm.size > 1 and not same_ranks(compare.comm, result.comm):
             raise InputError("compare: lives on another communicator; save it, and pass its directory")
     names = given.get("fields", _DEFAULT_FIELDS.get(result.job, []) if compare is None else ["u"])
     names = [names] if isinstance(names, str) else names
     if not isinstance(names, list | tuple) or (result.fields and not names):
         raise InputError(f"fields: expected a list of one or more names, got {names!r}")
+    if not isinstance(mesh := given.get("mesh", False), bool):
+        raise InputError(f"mesh: expected True or False, got {mesh!r}")
+    names = [checks.choice("fields", name, (*result.fields, "mesh")) for name in ["mesh"] * mesh + [*names]]
 
     # A plane through the middle of a pattern of tiles would lie on an interface.
     tiled = result.job == "cell" and cell.get("pattern") in ("stripes", "checkerboard", "random")
@@ -84,7 +87,7 @@ def read_request(result: Any, path: Any, options: Mapping[str, Any]) -> Request:
     return Request(
         path=path,
         show=bool(given.get("show")) or path is None,
-        fields=list(dict.fromkeys(checks.choice("fields", name, tuple(result.fields)) for name in names)),
+        fields=list(dict.fromkeys(names)),
         chosen="fields" in given,
         tiles=checks.integer("tiles", tiles, 1, 4 if cell.get("dim") == 3 else 12),
         slices=np.broadcast_to(slices, 3),
@@ -96,7 +99,7 @@ def read_request(result: Any, path: Any, options: Mapping[str, Any]) -> Request:
 def subject_of(result: Any, names: list[str], comm: Any) -> Subject | None:
     """The result with the fields `names`, on rank 0 of `comm`. Collective."""
     names = [*names, "diffusion"] if "policy" in names and "diffusion" not in names else names
-    cells = result.comm.gather(result.fields.cells(names)) if names else []
+    cells = result.comm.gather(result.fields.cells(name for name in names if name != "mesh")) if names else []
     if comm.rank:
         return None
     return Subject(result.job, result.summary(), result.problem, _joined(cells) if cells else None)

@@ -34,7 +34,7 @@ def refined(cells: Cells, across: int) -> Surface:
     """The mesh, cut until there are about `across` pieces from side to side."""
     geometry, dim = cells.geometry, cells.dim
     extent = np.ptp(geometry.values.reshape(-1, dim), axis=0).max()
-    steps = np.ceil(across * np.ptp(geometry.values, axis=1).max(axis=1) / extent).astype(int)
+    steps = np.ceil(across * np.ptp(geometry.values, axis=1).max(axis=1) / extent).clip(1).astype(int)
     while (steps**dim).sum() > 4 * across**dim and steps.max() > 1:  # long thin cells
         steps = np.maximum(steps * 3 // 4, 1)
     points, faces, corners, centres, first = [], [], [], [], 0

@@ -94,6 +94,25 @@ def test_limits_ignore_singular_corners_and_round_off():
     np.testing.assert_array_equal(Locator(geometry)(centres).cells, np.arange(len(centres)))
 
 
+@pytest.mark.parametrize(
+    ("dim", "cell_type", "length"), [(2, "tensor", 8), (2, "simplex", 8 + 4 * 2**0.5), (3, "tensor", 24)]
+)
+def test_the_mesh_is_outlined(dim, cell_type, length):
+    """Each cell of a 2 × 2 grid has its own outline; in 3D, on each of three planes."""
+    result = fh.solve_dirichlet(fh.Linear(), f=1, dim=dim, n=2, cell_type=cell_type, **FIXED)
+    lines = scene_of(result, mesh=True).panel("mesh").glyphs
+    assert np.linalg.norm(lines[:, 0] - lines[:, 1], axis=1).sum() == pytest.approx(length)
+
+
+def test_a_curved_mesh_with_cells_of_no_width(tmp_path):
+    result = fh.solve_dirichlet(fh.Linear(), "disc", f=1, n=2, **FIXED)
+    nodes = result.fields.mesh.geometry.values
+    nodes[0], nodes[1] = 0.25, 0.25 + 1e-12 * nodes[1]
+    panel = scene_of(result, fields="mesh").panel("mesh")
+    assert panel.limits[0] < -12 and (np.abs(np.linalg.norm(panel.glyphs, axis=2) - 1) < 2e-3).sum() == 64
+    assert coloured(result.plot(tmp_path / "mesh.png", mesh=True, **SMALL)) > 0.1
+
+
 def test_slices_in_3d(tmp_path):
     result = fh.solve_dirichlet(fh.Linear(A=1.0), f=0, g="x1*x2 + x3", dim=3, n=2, degree=2, **FIXED)
     panel = scene_of(result, slices=[0.2, 0.5, 0.7]).panel("u")
