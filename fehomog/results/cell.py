@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fehomog.media.phases.fractions import fractions_text
 from fehomog.media.slow import read_vector
 from fehomog.results.base import Result
 from fehomog.results.fields import Function
@@ -114,6 +115,8 @@ class CellResult(Result):
             ("Dual value", numbers(self.dual_value, 10)),
             ("Negative mass", numbers(self.negative_mass, 2)),
         ]
+        if self.phase_fractions and len(self.phase_fractions) > 1:
+            table.append(("Phases", fractions_text(self.phase_fractions)))
         return [table + extra_rows(self.extras) + self._work()]
 
 

@@ -106,10 +106,12 @@ def test_the_mesh_is_outlined(dim, cell_type, length):
 
 def test_a_curved_mesh_with_cells_of_no_width(tmp_path):
     result = fh.solve_dirichlet(fh.Linear(), "disc", f=1, n=2, **FIXED)
+    radii = np.linalg.norm(scene_of(result, mesh=True).panel("mesh").glyphs, axis=2)
+    assert (np.abs(radii - 1) < 2e-3).all(axis=1).sum() == 8 * 4  # eight arcs, which follow the circle
     nodes = result.fields.mesh.geometry.values
     nodes[0], nodes[1] = 0.25, 0.25 + 1e-12 * nodes[1]
     panel = scene_of(result, fields="mesh").panel("mesh")
-    assert panel.limits[0] < -12 and (np.abs(np.linalg.norm(panel.glyphs, axis=2) - 1) < 2e-3).sum() == 64
+    assert panel.limits[0] < -12
     assert coloured(result.plot(tmp_path / "mesh.png", mesh=True, **SMALL)) > 0.1
 
 
