@@ -8,6 +8,7 @@ from .jobs.cell import solve_cell
 from .jobs.dirichlet import solve_dirichlet
 from .jobs.effective import homogenize
 from .jobs.ensemble import ensemble_mean
+from .jobs.ergodic import effective_diffusivity, effective_hamiltonian
 from .jobs.policies import invariant_measure, lower_bounds
 from .jobs.rates import convergence_rates
 from .jobs.sweep import sweep
@@ -29,7 +30,9 @@ from .operators.planes import EffectiveOperator, load_effective
 from .operators.pucci import Pucci, PucciMax
 from .operators.quadratic import Quadratic
 from .results.cell import Bounds, CellResult, Ensemble
+from .results.diffusivity import DiffusivityResult
 from .results.dirichlet import DirichletResult
+from .results.hamiltonian import HamiltonianResult
 from .results.rates import RatesResult
 from .results.sweep import SweepResult, eigenvalue_grid
 from .support.errors import ConvergenceError, FehomogError, InputError, InstallationError
@@ -41,6 +44,7 @@ __all__ = [
     "Checkerboard",
     "ContinuousBellman",
     "ConvergenceError",
+    "DiffusivityResult",
     "DirichletResult",
     "EffectiveOperator",
     "Ensemble",
@@ -48,6 +52,7 @@ __all__ = [
     "FirstOrderOperator",
     "FormulaCell",
     "HamiltonJacobi",
+    "HamiltonianResult",
     "ImageCell",
     "Inclusion",
     "InputError",
@@ -69,6 +74,8 @@ __all__ = [
     "by_phase",
     "checkerboard",
     "convergence_rates",
+    "effective_diffusivity",
+    "effective_hamiltonian",
     "eigenvalue_grid",
     "ensemble_mean",
     "homogenize",
