@@ -166,9 +166,18 @@ class Refinement:
         cut[rank[marked] if every_edge else longest[marked]] = True
         while (behind := cut[rank].any(axis=1) & ~cut[longest]).any():
             cut[longest[behind]] = True
-        middles = mesh.vertices.max() + np.cumsum(cut)
+        return self.cut(rank, cut)
+
+    def cut(self, rank: Array, cut: Array) -> "Refinement":
+        """The edges whose `rank` is marked in `cut`, halved from the highest rank down."""
+        mesh = self.mesh
+        # Periodic images in a mesh that is not glued share their rank, but not their middle.
+        count = mesh.edges.max() + 1
+        codes, todo = np.unique(np.where(cut[rank], rank * count + mesh.edges, -1), return_inverse=True)
+        todo = todo.reshape(rank.shape) - (codes[0] < 0)
+        middles = mesh.vertices.max() + 1 + np.arange(len(codes))
         state = mesh.vertices, mesh.nodes, mesh.phases, self.parents, self.corners
-        todo, done = np.where(cut[rank], rank, -1), []
+        done = []
         while len(todo):
             edge, open_ = todo.argmax(axis=1), todo.max(axis=1) >= 0
             done.append([part[~open_] for part in state])

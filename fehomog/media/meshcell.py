@@ -13,6 +13,7 @@ from fehomog.geometry.locate import ROUNDING, Locator
 from fehomog.geometry.meshdata import MeshData
 from fehomog.geometry.mismatch import explain, misfit
 from fehomog.geometry.soundness import check_mesh
+from fehomog.geometry.thin import cut_across
 from fehomog.media.base import Meshed
 from fehomog.readers.meshes.meshfile import read_mesh
 from fehomog.support import checks
@@ -40,7 +41,7 @@ class Levels:
             mesh = self.refine(self._made[-1][0]) if self._made else self._coarsest
             gluing = self._glue(mesh)
             while not matching.tells_apart(mesh, gluing):
-                mesh = self.refine(mesh)
+                mesh = cut_across(mesh, gluing, self._lattice)
                 gluing = self._glue(mesh)
             self._made.append((mesh, matching.torus_vertices(mesh, gluing)))
         return self._made[level]
