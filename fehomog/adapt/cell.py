@@ -9,10 +9,11 @@ import numpy as np
 
 from fehomog.adapt import cell_error
 from fehomog.adapt.cell_error import SECOND_OPINION, CellAnswer, Indicators
+from fehomog.adapt.cell_evidence import Evidence
 from fehomog.adapt.cell_local import LocalRefiner
 from fehomog.adapt.cell_meshes import CellMeshes
 from fehomog.adapt.estimate import Estimate
-from fehomog.adapt.loop import ROUND_OFF, TOO_COARSE, UNFITTED, Goal, Schedule, adapt
+from fehomog.adapt.loop import INCOMPLETE, ROUND_OFF, TOO_COARSE, UNFITTED, Goal, Schedule, adapt
 from fehomog.fem.scheme.cell import CellProblem
 from fehomog.fem.scheme.policy import State
 from fehomog.fem.scheme.solution import Solution
@@ -65,7 +66,8 @@ class CellSolver:
 
     def refiner(self) -> LocalRefiner | None:
         """For one solve, if the meshes are refined locally. Only the first is then planned."""
-        return LocalRefiner(self.meshes.start, self.settings.degree) if self.meshes.start else None
+        start = self.meshes.start
+        return LocalRefiner(start, self.settings.degree, self.meshes.fit) if start else None
 
     def problem(self, index: int, discretisation: Discretisation | None = None) -> CellProblem:
         """The scheme on the mesh with this index: the planned one, or else the one given."""
@@ -76,7 +78,7 @@ class CellSolver:
             chosen = discretisation or self.schedule[index]
             assert chosen
             space = space_on(chosen.mesh(self.comm), chosen.degree)
-            self._problems[index] = self.problem_type(self.medium, space, self.settings.options)
+            self._problems[index] = self.problem_type(self.meshes.sampled, space, self.settings.options)
         return self._problems[index]
 
     def close(self) -> None:
@@ -87,14 +89,13 @@ class CellSolver:
     def solve(self, Q: Array, guess: Guess = lambda index, coarse: None, polish: bool = True) -> CellAnswer:
         """F̄(Q). Without `polish`, the solves stop as soon as the value and Ā are good enough."""
         advice = "raise max_dofs" + " or tol" * bool(self.tol)
-        advice += ", or give a mesh that fits the jumps of the coefficients" * self.survey.unfitted
+        advice += ", or give a mesh that fits the jumps of the coefficients" * self.meshes.unfitted
         wanted = self.settings.estimate or not self.meshes.fixed or self.meshes.exact
         goal = Goal(self.tol, self.settings.budget, estimate=wanted, advice=advice)
         answer = adapt(_Steps(self, Q, guess, polish), self.schedule.first, goal, self._report)
         if answer.solution.failure and any(self.settings.options):
             answer.reason = f"{answer.reason} Check petsc_options too."
-        if self.survey.unfitted:
-            answer.warnings.append(UNFITTED)
+        answer.warnings += [UNFITTED] * self.meshes.unfitted + [INCOMPLETE] * (not self.survey.complete)
         return answer
 
 
@@ -105,8 +106,7 @@ class _Steps:
         self._solver, self._Q, self._guess, self._polish = solver, Q, guess, polish
         self._meshes, self._tol, self._refiner = solver.meshes, solver.tol, solver.refiner()
         self._model_error = float(solver.medium.operator.tighten(Q[None], solver.comm)[0])
-        self._found: list[Indicators] = []  # of the last solutions that are sound, or of the last one
-        self._quadrature: Array | None = None  # its errors on the last mesh
+        self._evidence = Evidence(solver.indicators, solver.meshes.unfitted)
 
     def _final(self, dofs: int) -> float:
         """The relative residual of an answer."""
@@ -120,7 +120,7 @@ class _Steps:
         if not history and (self._meshes.fixed or self._meshes.exact):
             rtol = self._final(discretisation.dofs)
         elif history:  # well below the next defect, so that the value is accurate to far below the next error
-            adjoint = self._found[-1].adjoint / 10 if self._found else 0.0
+            adjoint = self._evidence.found[-1].adjoint / 10 if self._evidence.found else 0.0
             rtol = float(np.clip(0.05 * max(history[-1].defect, adjoint), TIGHT, _LOOSE))
         unplanned = discretisation if self._refiner and history else None
         problem = self._solver.problem(index, unplanned)
@@ -130,8 +130,7 @@ class _Steps:
         else:
             solution = problem.solve(self._Q, rtol, *start or ())
         if not self._meshes.exact and (self._solver.settings.estimate or not self._meshes.fixed):
-            earlier = [one for one in self._found[-2:] if one.solution.sound and solution.sound]
-            self._found, self._quadrature = [*earlier, self._solver.indicators(problem, solution)], None
+            self._evidence.record(problem, solution)
         return solution
 
     def describe(self, solution: Solution) -> str:
@@ -143,7 +142,7 @@ class _Steps:
     def estimate(self, history: list[Solution], final: bool) -> CellAnswer | None:
         if self._meshes.fixed or self._meshes.exact:
             return self._with_solver(self._answer(history, 0)) if final else None
-        if not final and len(self._found) < 2:
+        if not final and len(self._evidence.found) < 2:
             return None
         goal, last = None if final else self._tol, history[-1]
         answer = self._answer(history, len(history) - 1, goal)
@@ -160,25 +159,17 @@ class _Steps:
 
     def _answer(self, history: list[Solution], index: int, goal: float | None = None) -> CellAnswer:
         """A solution with the errors of its mesh. The costly ones are left out if `goal` is missed anyway."""
-        solver, found = self._solver, self._found
+        solver, found = self._solver, self._evidence.found
         answer = cell_error.unestimated(history, index, solver.problem(index))
         unchecked = self._meshes.fixed and len(history) == 1 and solver.schedule[1]
         if answer.fault or not (self._meshes.exact or (found and found[-1].solution.sound and not unchecked)):
             answer.unsettled = len(history) > 1
             return answer
-        cell_error.set_discretisation_error(answer, found)
+        self._evidence.assess(answer, goal)
         if self._model_error:
             answer.add(Estimate(operator=self._model_error), 0.0)
             answer.gradient_error = None
-        if answer.meets(goal) and not solver.medium.piecewise_constant:
-            erratic = solver.survey.unfitted or not solver.medium.operator.one_shape
-            cell_error.add_quadrature_error(answer, self._quadrature_errors(history), erratic)
         return answer
-
-    def _quadrature_errors(self, history: list[Solution]) -> Array:
-        if self._quadrature is None:
-            self._quadrature = self._solver.problem(len(history) - 1).quadrature_errors(history[-1])
-        return self._quadrature
 
     def _with_solver(self, answer: CellAnswer) -> CellAnswer:
         value, slopes = cell_error.solver_errors(answer.solution, answer.problem)
@@ -197,10 +188,10 @@ class _Steps:
         goal = (self._tol if linear else math.sqrt(self._tol)) * solution.slope_size
         if (answer.gradient_error or 0.0) > goal:
             return True
-        if not self._polish or found.corners or found.unfitted or self._refiner:
+        if not self._polish or found.corners or self._meshes.unfitted or self._refiner:
             return False
         if linear:
-            return max(solution.defect, self._found[-1].adjoint) > math.sqrt(self._tol) / 30
+            return max(solution.defect, self._evidence.found[-1].adjoint) > math.sqrt(self._tol) / 30
         return solution.defect > math.sqrt(self._tol)
 
     def refine(self, history: list[Solution]) -> Discretisation | str:
@@ -212,10 +203,12 @@ class _Steps:
         assert self._tol
         if len(recent) == 3 and self._tol < 1e-13 and np.ptp([s.value for s in recent]) <= last.noise:
             return ROUND_OFF
+        if self._meshes.unfitted and last.space.dofs > _CHEAP:  # first order would only creep on
+            return "no mesh could be fitted to the jumps of the coefficients; give one that is, or raise tol."
         if self._refiner:  # a mesh that gives nonsense still shows where the error is
             if len(history) > 5 and not any(s.sound for s in recent) and last.space.dofs > _HOPELESS:
                 return "no mesh gave a sound measure."
-            following = self._refiner.following(last.space, self._marks(history))
+            following = self._refiner.following(last.space, *self._evidence.marks())
         elif last.underway and solver.problem(len(history) - 1).policy.coupled:  # a finer mesh goes on
             following = solver.schedule[len(history)] or TOO_COARSE
         elif last.failure and (last.space.dofs > _CHEAP or sum(bool(s.failure) for s in recent) == 3):
@@ -235,16 +228,3 @@ class _Steps:
                 f" which puts the next past the budget; raise max_dofs or tol. {SECOND_OPINION}"
             )
         return following
-
-    def _marks(self, history: list[Solution]) -> Array:
-        """Every cell's share of the error."""
-        last, cells = history[-1], self._found[-1].cells
-        if last.sound and not self._solver.medium.piecewise_constant:
-            errors = np.abs(self._quadrature_errors(history))
-            size = last.hessian_size / np.sqrt(last.space.volume) or 1.0
-            cells = (
-                cells
-                + errors[:, 0]
-                + self._solver.medium.operator.one_shape * size * errors[:, 1:].max(axis=1)
-            )
-        return last.space.mesh.gathered(np.nan_to_num(cells, posinf=0.0))

@@ -34,6 +34,7 @@ class Indicators:
     value: float  # absolute
     adjoint: float  # of Dζ, in the mean
     cells: Array  # the share of each of this rank's cells, for refinement
+    others: tuple[float, float] = (0.0, 0.0)  # of the value and the slopes, from quadrature and geometry
 
     @property
     def slopes(self) -> float:
@@ -119,8 +120,11 @@ def set_discretisation_error(answer: CellAnswer, found: Sequence[Indicators]) ->
             return error
         return min(distances[0] + error, max(alone, SAFETY * distances[0]))  # the last only checks the first
 
-    # What the solvers left in the earlier ones says nothing of their meshes.
-    left = [*(solver_errors(one.solution, answer.problem) for one in found[:-1]), (0.0, 0.0)]
+    # The other errors of the earlier ones say nothing of the indicators.
+    left = [
+        *(np.add(solver_errors(one.solution, answer.problem), one.others) for one in found[:-1]),
+        (0.0, 0.0),
+    ]
     sizes = [one.value + value for one, (value, _) in zip(found, left, strict=True)]
     answer.estimate = Estimate(bound(lambda s: s.quantity, sizes, _VALUE, solution.noise))
     sizes = [size * one.slopes + slopes for one, (_, slopes) in zip(found, left, strict=True)]
@@ -136,10 +140,3 @@ def solver_errors(solution: Solution, problem: CellProblem) -> tuple[float, floa
         solution.noise + _SECOND_ORDER * solution.residual * unsolved * solution.scale,
         (2 * unsolved + 2e-14) * solution.slope_size,
     )
-
-
-def add_quadrature_error(answer: CellAnswer, cells: Array, erratic: bool) -> None:
-    """From each cell's errors of the value and of the slopes. If those are `erratic`, their spread counts."""
-    sums, squares = total(answer.solution.space.comm, np.array([cells.sum(axis=0), (cells**2).sum(axis=0)]))
-    errors = SAFETY * (np.abs(sums) + erratic * np.sqrt(squares))
-    answer.add(Estimate(quadrature=errors[0]), float(np.linalg.norm(errors[1:])))

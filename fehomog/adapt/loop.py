@@ -14,6 +14,10 @@ ROUND_OFF = "round-off allows no more; raise tol."
 TOO_COARSE = "this resolution is too coarse; raise n or degree."
 NOT_ASKED = "none was asked for."
 UNFITTED = "The coefficients jump inside mesh cells, so convergence is slow."
+INCOMPLETE = (
+    "The search for narrow features ran out of its budget, so some may be hidden from the result and from"
+    " its error estimate."
+)
 
 _ROUGH = 0.05  # a relative error that deserves a warning even if no accuracy was asked for
 _USELESS = 0.2  # a relative error that is not converged, where the resolution was left to us

@@ -10,6 +10,7 @@ import numpy as np
 from fehomog.support.checks import Array
 
 RATIO = 0.25  # of one layer to the next, toward a corner
+_MOST_NODES = 2**16  # along an axis, that narrow features may ask for
 _SMALLEST = 1e-11  # cell, relative to the period
 
 
@@ -45,6 +46,29 @@ def even_nodes(breaks: Array, n: int, every: bool = False) -> Array:
     edges = np.union1d(breaks, [0.0, 1.0])
     lengths = np.maximum(np.diff(edges), 1 / 4 if every else 0)
     return divided(edges, np.ceil(n * lengths - 1e-6).clip(1).astype(int))
+
+
+def with_planes(nodes: Array, planes: Array) -> Array:
+    """Nodes on [0, 1] that include `planes`. Each replaces any node that is within round-off of it."""
+    planes = np.union1d(planes, [0.0, 1.0])
+    after = np.searchsorted(planes, nodes).clip(1, len(planes) - 1)
+    return np.union1d(nodes[np.minimum(nodes - planes[after - 1], planes[after] - nodes) > 1e-14], planes)
+
+
+def narrowed_nodes(nodes: Array, low: Array, high: Array, width: Array) -> Array:
+    """Periodic nodes on [0, 1], halved until they are `width` apart from each `low` to its `high`.
+
+    Away from there the cells widen about fourfold from one to the next.
+    """
+    while len(nodes) < _MOST_NODES:
+        lengths, middles = np.diff(nodes), (nodes[:-1] + nodes[1:]) / 2
+        apart = np.abs((middles[:, None] - (low + high) / 2 + 0.5) % 1 - 0.5)
+        gaps = (apart - (lengths[:, None] + high - low) / 2).clip(0)
+        wide = lengths > 1.001 * (np.maximum(width, _SMALLEST) + 3 * gaps).min(axis=1, initial=np.inf)
+        if not wide.any():
+            break
+        nodes = np.union1d(nodes, middles[wide])
+    return nodes
 
 
 def divided(edges: Array, parts: Array | int) -> Array:

@@ -132,7 +132,7 @@ def statistics(answer: CellAnswer, medium: Medium, comm: Any) -> dict[str, Any]:
 
 def cell_makers(answer: CellAnswer, w: Array, sign: int) -> dict[str, Maker]:
     """The fields of an answer, where `w` is the gradient of the corrector, or of several side by side."""
-    policy, phases = answer.problem.policy, answer.problem.phases
+    policy, phases = answer.problem.policy, answer.problem.medium_phases()
     space, measure = answer.solution.space, answer.solution.measure
 
     @cache

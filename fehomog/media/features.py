@@ -20,12 +20,29 @@ _IRRATIONAL = np.array([0.6180339887498949, 0.7548776662466927, 0.56984029099805
 
 
 @dataclass(frozen=True, eq=False)
+class Spots:
+    """Mesh cells that meet the box from `low` to `high` must be at most `width` wide. Shapes are (N, d)."""
+
+    low: Array
+    high: Array
+    width: Array
+
+    def __len__(self) -> int:
+        return len(self.low)
+
+
+@dataclass(frozen=True, eq=False)
 class Survey:
     """Positions are fractions of the period, in [0, 1)."""
 
     breaks: tuple[Array, ...]  # along each axis, the planes across which something jumps
     varies: tuple[bool, ...]
     unfitted: bool  # whether there are jumps that no grid can fit
+    kinks: tuple[Array, ...]
+    cusps: tuple[Array, ...]
+    bent: bool
+    spots: Spots
+    complete: bool
 
     @property
     def corners(self) -> bool:
@@ -55,7 +72,16 @@ def survey(medium: Medium) -> Survey:
             varies[axis] |= changes
             unfitted |= oblique
         _check_lattice(medium)
-    return Survey(tuple(breaks), tuple(varies), unfitted)
+    none = (np.empty(0),) * dim
+    return Survey(
+        tuple(breaks), tuple(varies), unfitted, none, none, False, Spots(*np.empty((3, 0, dim))), True
+    )
+
+
+def survey_box(fields: object, lower: Array, upper: Array) -> Survey:
+    """The same for fields in a box."""
+    none = (np.empty(0),) * len(lower)
+    return Survey(none, (), True, none, none, False, Spots(*np.empty((3, 0, len(lower)))), True)
 
 
 def _in_cell(medium: Medium, t: Array) -> Array:

@@ -84,9 +84,13 @@ def test_triangles_agree_with_quadrilaterals():
     [("y1 > y2", 0.5), ("(y1 - 0.5)^2 + (y2 - 0.5)^2 < 0.09", 0.09 * np.pi), ("frac(y1 + y2) < 0.37", 0.37)],
 )
 def test_jumps_that_no_grid_fits(inside, fraction):
-    cell = fh.solve_cell(fh.Linear(f"1 + 9*({inside})"), I2, tol=3e-2, max_dofs=150_000, check=False)
-    assert_honest(cell, 2 / (1 - 0.9 * fraction))
+    F, exact = fh.Linear(f"1 + 9*({inside})"), 2 / (1 - 0.9 * fraction)
+    cell = fh.solve_cell(F, I2, n=64)
+    assert_honest(cell, exact)
     assert any("jump" in line for line in cell.warnings)
+    fitted = fh.solve_cell(F, I2, tol=1e-6)
+    assert_honest(fitted, exact)
+    assert not fitted.warnings
 
 
 def test_oblique_jump_of_a_nonlinear_operator():

@@ -15,6 +15,7 @@ from fehomog.fem.scheme.solution import Solution
 from fehomog.fem.spaces.space import Space
 from fehomog.fem.spaces.transfer import transfer
 from fehomog.media.medium import Medium
+from fehomog.media.regional import Regional
 from fehomog.operators.base import Choice, Terms, Values
 from fehomog.operators.held import Held
 from fehomog.operators.matrices import flat, trace
@@ -162,6 +163,10 @@ class CellProblem:
         return np.column_stack(
             [flat(best.A), *((best.drift, best.discount) if isinstance(best, Terms) else ())]
         )
+
+    def medium_phases(self) -> Array:
+        """Each cell's phase as the user numbers them. On a fitted mesh, `phases` are finer regions."""
+        return self.medium.fit.phases(self.phases) if isinstance(self.medium, Regional) else self.phases
 
     def close(self) -> None:
         """Free PETSc's objects. Collective."""

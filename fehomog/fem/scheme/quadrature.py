@@ -13,6 +13,7 @@ import numpy as np
 
 from fehomog.fem.spaces.element import tabulate
 from fehomog.fem.spaces.space import Space
+from fehomog.geometry.piecewise import batches
 from fehomog.support.checks import Array
 from fehomog.support.parallel import together, total
 
@@ -62,13 +63,51 @@ def cell_quadrature_errors(
     errors, local = np.zeros((mesh.count, columns)), space.with_ghosts(w)
     with together(space.comm):
         for sign, (points, weights) in ((1, fine), (-1, (rule.points, rule.weights))):
-            step, (basis, gradients) = max(1, 16384 // len(weights)), tabulate(rule.ufl.basix_element, points)
-            for start in range(0, mesh.count, step):
-                cells = np.arange(start, min(start + step, mesh.count))
-                inverse = np.linalg.inv(mesh.jacobians(points[: 1 if mesh.affine else None], cells))
-                Dw = np.tensordot(local[space.dofmap[cells]], gradients, axes=(1, 1)).swapaxes(1, 2) @ inverse
-                Dw, x = Dw.reshape(-1, space.dim, space.dim), mesh.push(points, cells).reshape(-1, space.dim)
-                more = [(basis @ local[space.dofmap[cells]]).reshape(len(x), -1)] if with_values else []
-                values = integrand(x, cells.repeat(len(weights)), (Dw + Dw.swapaxes(1, 2)) / 2, *more)
-                errors[cells] += sign * (weights @ values.reshape(len(cells), -1, columns)) / weights.sum()
+            tables = tabulate(rule.ufl.basix_element, points)
+            for part in batches(mesh.count, 32 * len(weights)):
+                cells = np.arange(part.start, part.stop)
+                M, values = _on_cells(space, local, cells, points, tables)
+                x = mesh.push(points, cells).reshape(-1, space.dim)
+                found = integrand(x, cells.repeat(len(weights)), M, *[values] * with_values)
+                errors[cells] += sign * (weights @ found.reshape(len(cells), -1, columns)) / weights.sum()
     return errors * space.by_cell(space.weights).sum(axis=1)[:, None]
+
+
+def cell_sliver_errors(
+    slivers: tuple[Array, Array, Array, Array],
+    space: Space,
+    w: Array,
+    integrand: Callable[..., Array],
+    columns: int = 1,
+    with_values: bool = False,
+) -> Array:
+    """Likewise, what each cell's integral would gain if its `slivers` were in their true regions.
+
+    Those are as `Fit.slivers` gives them, for the whole mesh. `integrand` takes the regions as `phases`.
+    """
+    mesh, local, centre = space.mesh, space.with_ghosts(w), space.element.points.mean(axis=0, keepdims=True)
+    assert mesh.refinement
+    place = np.full(len(mesh.refinement.mesh), -1)
+    place[mesh.index] = np.arange(mesh.count)
+    cells, x, volumes, regions = (part[place[slivers[0]] >= 0] for part in slivers)
+    errors, tables = np.zeros((mesh.count, columns)), tabulate(space.element.ufl.basix_element, centre)
+    with together(space.comm):
+        for part in batches(len(cells), 64):
+            mine = place[cells[part]]
+            M, values = _on_cells(space, local, mine, centre, tables)
+            arguments = (x[part], mine, M, *[values] * with_values)
+            gain = integrand(*arguments, phases=regions[part]) - integrand(*arguments)
+            np.add.at(errors, mine, volumes[part, None] * gain.reshape(len(mine), columns))
+    return errors
+
+
+def _on_cells(
+    space: Space, local: Array, cells: Array, points: Array, tables: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """sym Dw and w at the same reference points in each of the cells, given the basis there."""
+    nodal, mesh = local[space.dofmap[cells]], space.mesh
+    inverse = np.linalg.inv(mesh.jacobians(points[: 1 if mesh.affine else None], cells))
+    Dw = (np.tensordot(nodal, tables[1], axes=(1, 1)).swapaxes(1, 2) @ inverse).reshape(
+        -1, space.dim, space.dim
+    )
+    return (Dw + Dw.swapaxes(1, 2)) / 2, (tables[0] @ nodal).reshape(-1, nodal.shape[2])
