@@ -14,7 +14,6 @@ from fehomog.media.base import Meshed, Microstructure, Shaped, Tiled
 from fehomog.media.coefficient import Field
 from fehomog.media.features import Survey
 from fehomog.media.medium import Medium
-from fehomog.media.shapes import pending  # noqa: F401
 from fehomog.media.shapes.fit import Fit
 from fehomog.media.shapes.sources import Source, scattered
 from fehomog.media.shapes.switches import Formulas, TreeSwitches
@@ -67,7 +66,14 @@ def fit_domain(
         ]
     blind = len(formulas.opaque)
     start = _resolving(mesh, surveys, blind > 0, np.diag(1 / (upper - lower)), -lower / (upper - lower))
-    if start and medium and eps and not medium.constant:
+    if medium and not eps and medium.slow:  # it does not depend on y
+        y = [
+            formulas.number(t)
+            for t in _samples(dim, [])[0] @ medium.cell.lattice(dim) + medium.cell.origin(dim)
+        ]
+        more, constant = _source(formulas, y, medium.cell, [], (lower, upper)).medium(medium)
+        roots += more
+    elif start and medium and eps and not medium.constant:
         cell, lattice = medium.cell, medium.cell.lattice(dim)
         surveys = [*([found] if found else ()), *(cell.surveys(dim) if isinstance(cell, Shaped) else ())]
         matrix, shift = _to_fractions(cell, dim, eps)
@@ -75,7 +81,9 @@ def fit_domain(
         within = [formulas.rewrite("mod", node, formulas.number(1)) for node in t]
         y = [formulas.combination(lattice[:, i], within, cell.origin(dim)[i]) for i in range(dim)]
         roots += _periodic_planes(formulas, t, cell, surveys)
-        more, constant = _source(formulas, y, cell, surveys).medium(medium)
+        more, constant = _source(formulas, y, cell, surveys, (lower, upper) if medium.slow else None).medium(
+            medium
+        )
         roots += more
         start = _resolving(start, surveys, len(formulas.opaque) > blind, matrix, shift)
     regions = Regions(TreeSwitches(formulas, roots))
@@ -116,7 +124,13 @@ def _samples(dim: int, surveys: Sequence[Survey]) -> Array:
     return np.vstack([points, *(spot.reshape(-1, dim) for spot in spots)])
 
 
-def _source(formulas: Formulas, y: Sequence[int], cell: Microstructure, surveys: Sequence[Survey]) -> Source:
+def _source(
+    formulas: Formulas,
+    y: Sequence[int],
+    cell: Microstructure,
+    surveys: Sequence[Survey],
+    box: tuple[Array, Array] | None = None,
+) -> Source:
     lattice, origin = cell.lattice(len(y)), cell.origin(len(y))
 
     def within(points: Array) -> Array:
@@ -124,7 +138,7 @@ def _source(formulas: Formulas, y: Sequence[int], cell: Microstructure, surveys:
         return points.clip(1e-15 * np.diag(lattice), (1 - 1e-15) * np.diag(lattice))
 
     admit: Callable[[Array], Array] = within if isinstance(cell, Tiled | Shaped) else cell.wrap
-    return Source(formulas, y, admit(origin + _samples(len(y), surveys) @ lattice), admit)
+    return Source(formulas, y, admit(origin + _samples(len(y), surveys) @ lattice), admit, box)
 
 
 def _periodic_planes(

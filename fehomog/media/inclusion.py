@@ -38,7 +38,9 @@ class Inclusion(FittedCell):
 
     def phase_node(self, source: Source) -> int:
         squares = " + ".join(f"(y{i + 1} - 0.5)^2" for i in range(len(source.y)))
-        return source.formulas.formula(Expression("radius", f"sqrt({squares}) < {self.radius!r}", 3).tree, source.y)
+        return source.formulas.formula(
+            Expression("radius", f"sqrt({squares}) < {self.radius!r}", 3).tree, source.y
+        )
 
 
 def inclusion(outside: Any, inside: Any, radius: float = 0.25) -> PerPhase:

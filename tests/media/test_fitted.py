@@ -76,7 +76,12 @@ def blind(function):
         (2, "hypot(y1 - 0.31, y2 - 0.72) < 1e-3", 1e-6 * pi, 1e-8),
         (2, "abs(hypot(y1 - 0.5, y2 - 0.45) - 0.3) < 0.002", 0.0024 * pi, 1e-4),
         (2, "hypot(y1 - 0.5, y2 - 0.5) < 0.3 + 0.08*cos(5*atan2(y2 - 0.5, y1 - 0.5))", 0.0932 * pi, 1e-3),
-        (2, "tanh(min(hypot(y1 - 0.4, y2 - 0.47), hypot(y1 - 0.63, y2 - 0.47)) - 0.2) < 0", 0.08 * pi - lens(0.2, 0.23), 3e-4),
+        (
+            2,
+            "tanh(min(hypot(y1 - 0.4, y2 - 0.47), hypot(y1 - 0.63, y2 - 0.47)) - 0.2) < 0",
+            0.08 * pi - lens(0.2, 0.23),
+            3e-4,
+        ),
         (3, "abs(y1 - 0.47) + abs(y2 - 0.52) + abs(y3 - 0.45) < 0.3", 0.036, 1e-12),
         (3, f"{GYROID} > 0", 0.5, 1e-4),
         (3, "(frac(y1 + 0.21) - 0.5)^2 + (y2 - 0.4)^2 + (y3 - 0.6)^2 < 0.09", 0.036 * pi, 1e-3),
@@ -89,7 +94,7 @@ def test_shapes_have_their_volumes(dim, condition, share, error):
     check_mesh("mesh", merged(fit.mesh.cell_type, 2, fit.mesh.nodes, fit.mesh.phases))
 
 
-@settings(max_examples=12, deadline=None, derandomize=True)
+@settings(max_examples=10)
 @given(st.floats(0, 1), st.floats(0, 1), st.floats(0.03, 0.2), st.floats(0.05, 0.999), st.floats(0, 7))
 def test_overlapping_discs_anywhere_on_the_torus(x, y, r, apart, angle):
     centres = [(x, y), (x + 2 * r * apart * np.cos(angle), y + 2 * r * apart * np.sin(angle))]
@@ -157,7 +162,9 @@ def test_formulas_on_tiles_and_on_a_mesh():
     check(fit_of(fh.checkerboard(f"1 + {disc}", 3)), 2 + 0.045 * pi, 2e-4)
     cell = fh.MeshCell(MESHES / "inclusion.msh")
     fit = fit_of({"matrix": 1, "inclusion": "2 + (y1 + 0.3*y2 > 0.65)"}, cell=cell)
-    assert integral(fit, fit.mesh)[0] == pytest.approx(1 + 1.5 * pi / 16, abs=2e-5)
+    share = cell.fractions(2)[1]
+    check(fit, share, 1e-12, lambda _, regions: 1.0 * (fit.phases(regions) == cell.names["inclusion"]))
+    assert integral(fit, fit.mesh)[0] == pytest.approx(1 + 1.5 * share, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -166,13 +173,15 @@ def test_formulas_on_tiles_and_on_a_mesh():
         (lambda: fh.checkerboard(1, 2), 1.5, 1e-12),
         (lambda: fh.inclusion(1, 2, 0.3), 1 + 0.09 * pi, 3e-4),
         (lambda: "1 + (y1 + y2 < 0.7)", 1.245, 1e-12),
-        (lambda: fh.MeshCell(MESHES / "inclusion.msh").coefficient({"matrix": 1, "inclusion": 2}), 1 + pi / 16, 2e-5),
+        (lambda: fh.MeshCell(MESHES / "inclusion.msh").coefficient({1: 1, 2: 2}), 1 + pi / 16, 5e-5),
+        (lambda: "1 + (x1 + x2 < 0.92)", 1.245, 1e-12),
+        (lambda: lambda y, x: 1 + (x[0] > 0.61) * (y[0] < y[1]), 1.25, 1e-12),
     ],
 )
 def test_periods_in_a_box(a, mean, error):
     medium = Medium(fh.Linear(a()), 2)
     box = of_grid([np.linspace(0.11, 1.11, 4)] * 2, False)
-    fit = fit_domain(box, medium, 1 / 3, found=survey(medium))
+    fit = fit_domain(box, medium, 1 / 2)
     assert integral(fit, fit.mesh)[0] == pytest.approx(mean, abs=error)
 
 

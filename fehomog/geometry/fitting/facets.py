@@ -76,6 +76,11 @@ class Frame:
         self.beyond, self.switch, self.target = b[differ[real]] // sides, switch[real], target[real]
 
     @cached_property
+    def curved(self) -> Array:
+        """The nodes of curved walls. Sliding along one would change its shape."""
+        return self.walls.numbers[np.ptp(self.walls.at()[1], axis=1).max(axis=1) > 1e-6].ravel()
+
+    @cached_property
     def freedom(self) -> Array:
         """For each node, the projection on the directions in which it stays on its walls."""
         dim = self.mesh.dim

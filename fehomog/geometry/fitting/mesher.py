@@ -55,10 +55,14 @@ def narrowed(mesh: Triangulation, boxes: Array, matrix: Array, shift: Array) -> 
     return None
 
 
-def _samples(mesh: Triangulation) -> tuple[Array, Array]:
-    """The weights of a cell's nodes, and of its vertices alone, at nodes, inner points and the centre."""
+def _samples(mesh: Triangulation, beyond: bool = False) -> tuple[Array, Array]:
+    """The weights of a cell's nodes, and of its vertices alone, at nodes, inner points and the centre.
+
+    Then at points a little `beyond` the vertices, which show the tip of a cone that is at one.
+    """
     inner = np.array([np.roll(_INSIDE[-mesh.dim - 1 :], k) for k in range(mesh.dim + 1)])
     X = np.vstack([mesh.shape.nodes, inner[:, 1:] / inner[0].sum(), mesh.shape.centre])
+    X = np.vstack([X, 1.25 * mesh.shape.vertices - 0.25 * mesh.shape.centre]) if beyond else X
     return mesh.shape.values(X).round(15), np.column_stack([1 - X.sum(axis=1), X])
 
 
@@ -83,15 +87,16 @@ def _branches(x: Array, frozen: Array, linear: Array, regions: Regions) -> tuple
 
 def _open(mesh: Triangulation, regions: Regions, cells: Array, curved: float) -> tuple[Array, Array]:
     """The first switch that matters in each cell and may cross it, or -1; and whether the cell is coarse."""
-    switches, (weights, linear) = regions.switches, _samples(mesh)
+    switches, (weights, linear), (wider, extended) = regions.switches, _samples(mesh), _samples(mesh, True)
     first, coarse = np.full(len(cells), -1), np.zeros(len(cells), dtype=bool)
     for part in regions.chunks(len(cells), len(weights)):
         x = weights @ mesh.nodes[cells[part]]
         central, needed, doubtful = _branches(x, regions.branches[mesh.phases[cells[part]]], linear, regions)
         some = np.flatnonzero((needed & doubtful).any(axis=1))
-        pending, levels = (needed & doubtful)[some], switches.levels(x[some], central[some])
-        near, span, bend = _examined(levels, linear, regions)
-        hidden = (span == 0) & (levels[:, mesh.nodes.shape[1] :] != levels[:, :1]).any(axis=1)
+        levels = switches.levels(wider @ mesh.nodes[cells[part][some]], central[some])
+        pending, near = (needed & doubtful)[some], _examined(levels[:, : len(linear)], linear, regions)[0]
+        _, span, bend = _examined(levels, extended, regions)
+        hidden = (span == 0) & (levels[:, mesh.nodes.shape[1] : len(linear)] != levels[:, :1]).any(axis=1)
         rough = np.where(switches.opaque, hidden, bend > curved * span) | switches.stepped & (span > 1 + 1e-9)
         first[part][some], coarse[part][some] = pending.argmax(axis=1), (pending & near & rough).any(axis=1)
     return first, coarse

@@ -81,7 +81,7 @@ def snapped(mesh: Triangulation, regions: Regions) -> tuple[Triangulation, Array
         return mesh, np.zeros(len(mesh), dtype=bool)
     shifts, poor = _projections(frame, regions)
     freedom = frame.freedom.copy()
-    freedom[frame.interfaces.numbers] = 0
+    freedom[frame.interfaces.numbers], freedom[frame.curved] = 0, 0
     move = Move(mesh)
     shifts = move.with_room(shifts, freedom)
     shares = move.shares(shifts)
@@ -107,7 +107,8 @@ def _projections(frame: Frame, regions: Regions) -> tuple[Array, Array]:
     normals = (freedom[node] @ normals[..., None])[..., 0]
     normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-200
     tolerance = np.maximum(1e-11 * length, 4e-16 * np.abs(x).max())
-    shifts, best = np.zeros((2, len(nodes), dim))
+    shifts, best = (freedom @ _centring(frame)[nodes, :, None])[..., 0], np.zeros((len(nodes), dim))
+    shifts[np.linalg.norm(shifts, axis=1) < 1e3 * tolerance] = 0
     least, todo = np.full(len(nodes), np.inf), np.arange(len(x))
     for _ in range(_NEWTON_STEPS):
         mine = node[todo]
@@ -129,6 +130,18 @@ def _projections(frame: Frame, regions: Regions) -> tuple[Array, Array]:
     all_shifts[nodes] = (freedom @ best[..., None])[..., 0]
     poor[nodes] = (least > 1e-4 * length + tolerance) | (np.linalg.norm(best, axis=1) > _SHARP * length)
     return all_shifts, poor
+
+
+def _centring(frame: Frame) -> Array:
+    """The shifts along their edges that take the interfaces' middle nodes halfway, where they fit best."""
+    mesh, cells = frame.mesh, np.unique(frame.interfaces.cells)
+    ends, middles = mesh.nodes[cells][:, mesh.edge_ends], mesh.nodes[cells, mesh.dim + 1 :]
+    chords = (ends[:, :, 1] - ends[:, :, 0]) / mesh.lengths[cells, :, None]
+    shifts = np.zeros((frame.count, mesh.dim))
+    along = ((ends.mean(axis=2) - middles) * chords).sum(axis=2, keepdims=True)
+    shifts[mesh.vertices.max() + 1 + mesh.edges[cells]] = along * chords
+    shifts[frame.curved] = 0
+    return shifts
 
 
 def slivers(mesh: Triangulation, regions: Regions) -> tuple[Array, Array, Array, Array]:

@@ -76,7 +76,11 @@ class Fit:
         assert isinstance(medium, Medium)
 
         def values(x: Array, phases: Array) -> Values:
-            return medium.sample(medium.cell.wrap(x / self._eps) if self._eps else x, phases)
+            return (
+                medium.sample(medium.cell.wrap(x / self._eps), phases, x)
+                if self._eps
+                else medium.sample(x, phases)
+            )
 
         if not self.piecewise_constant:
             return values(self.inside(x, regions), phases)

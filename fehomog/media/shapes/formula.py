@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fehomog.media import features
 from fehomog.media.coefficient import Field
 from fehomog.media.expression import Expression
-from fehomog.media.features import Survey
+from fehomog.media.features import Survey, survey_box
 from fehomog.media.formulas.tree import CONDITIONS
 from fehomog.media.shapes.cell import FittedCell
 from fehomog.media.shapes.sources import Source, scattered
@@ -108,7 +107,7 @@ class FormulaCell(FittedCell):
 
     def surveys(self, dim: int) -> list[Survey]:
         if dim not in self._surveys:
-            self._surveys[dim] = features.survey_box(self._fields(dim), np.zeros(dim), np.ones(dim))
+            self._surveys[dim] = survey_box(self._fields(dim), np.zeros(dim), np.ones(dim))
         return [self._surveys[dim]]
 
     def describe(self) -> dict[str, Any]:
