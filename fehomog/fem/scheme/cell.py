@@ -141,7 +141,8 @@ class CellProblem:
         """
         space, measure = self.space, solution.measure
         dual = (1 - cell_means(space, space.divergence(measure.zeta))) / measure.mass
-
+        if self.policy.coupled and not self.policy.operator.is_linear:
+            dual = np.maximum(dual, 1 / measure.mass)  # a peak that is missed could draw the measure to it
         Q, means = self.aim(solution.Q), solution.slopes
 
         def integrands(

@@ -19,6 +19,7 @@ _ATTAINABLE = 1e-8  # round-off on tiny cells may keep the relative residual thi
 _SWEEPS = 20  # steps of the contraction; they cost as much as one of Newton's, and must gain a tenth
 _STAGES, _STAGE_STEPS, _STAGE_RTOL = 30, 12, 1e-2  # a stage has only to give the next one a start
 _SETBACKS = 3  # failed stages in a row, after which this mesh is taken to have no solution
+_UNRESOLVED = 0.25  # relative defect, past which less viscosity leads only to spurious solutions
 
 type _Iterate = tuple[State, Residual]
 
@@ -44,24 +45,33 @@ def newton(scheme: Scheme, Q: Array, state: State, rtol: float, floor: float = 0
         outcome = _iterate(scheme, Q, state, rtol, floor, MAX_STEPS)
         if not outcome.astray:
             return outcome
-        state, steps = State(state.w * (not scheme.torus), state.level, 0.0), outcome.steps
+        state, steps = _rest(scheme, state), outcome.steps
     outcome = _continued(scheme, Q, state, rtol, floor)
     return replace(outcome, steps=steps + outcome.steps)
 
 
+def _rest(scheme: Scheme, state: State) -> State:
+    """A start for a small share. On a domain w holds the boundary values, so it stays."""
+    return State(state.w * (not scheme.torus), state.level, 0.0)
+
+
 def _continued(scheme: Scheme, Q: Array, reached: State, rtol: float, floor: float) -> Outcome:
     """Raise the operator's share against the Laplacian to 1: anisotropy grows, and viscosity falls."""
-    steps, setbacks, share = 0, 0, min(1.0, 2 * reached.share) or 0.25
-    for _ in range(_STAGES):
+    steps, setbacks, share = 0, 0, reached.share or 0.25
+    for stage in range(_STAGES):
         goal, most = (rtol, MAX_STEPS) if share == 1 else (max(rtol, _STAGE_RTOL), _STAGE_STEPS)
         outcome = _iterate(scheme, Q, reached._replace(share=share), goal, floor, most)
         steps += outcome.steps
         if not outcome.failure:
             if share == 1:
                 return replace(outcome, steps=steps)
-            reached, setbacks, share = outcome.state, 0, min(1.0, 2 * share)
-        elif not reached.share:
-            share /= 4
+            defect = scheme.defect(outcome.state) / (outcome.residual.size or 1.0) * scheme.policy.coupled
+            if defect < 2 * _UNRESOLVED or not reached.share:
+                reached, setbacks, share = outcome.state, 0, min(1.0, 2 * share)
+            if defect > _UNRESOLVED:
+                break
+        elif not stage or not reached.share:
+            reached, share = _rest(scheme, reached), share / 4
         elif (setbacks := setbacks + 1) < _SETBACKS and outcome.astray:
             share = (reached.share + share) / 2
         else:
