@@ -12,6 +12,8 @@ from fehomog.support.abort import RANK_VARIABLES
 
 _JOBS = {
     "cell": "the effective operator at one Q",
+    "hamiltonian": "the effective Hamiltonian at one P",
+    "diffusivity": "the effective diffusivity and the mean drift",
     "sweep": "the effective operator over a list or a grid of Q",
     "dirichlet": "the fine-scale or the homogenized Dirichlet problem",
     "rates": "rates of convergence of the fine-scale solution to the homogenized one",
@@ -34,13 +36,18 @@ def _directory(text: str) -> str:
     return os.path.expanduser(text)
 
 
+_ALL = " ".join(_JOBS)
 # Flag, type, the commands that have it, and its help.
 _FLAGS = (
-    ("tol", float, "cell sweep dirichlet", "relative tolerance"),
-    ("n", int, "cell sweep dirichlet rates", "fix the resolution: cells a side, or per period"),
-    ("degree", int, "cell sweep dirichlet rates", "fix the degree"),
-    ("max-dofs", _whole, "cell sweep dirichlet rates", "size budget, in unknowns"),
+    ("tol", float, _ALL.removesuffix("rates"), "relative tolerance"),
+    ("n", int, _ALL, "fix the resolution: cells a side, or per period"),
+    ("degree", int, _ALL, "fix the degree"),
+    ("max-dofs", _whole, _ALL, "size budget, in unknowns"),
     ("Q", str, "cell", "a matrix such as '[[1, 0], [0, 1]]', or a number in 1D"),
+    ("P", str, "hamiltonian", "a vector such as '[1, 0.5]', or a number in 1D"),
+    ("p", str, "cell sweep", "the frozen gradient, for an operator with a drift"),
+    ("u", str, "cell hamiltonian sweep", "the frozen value, for an operator with a discount"),
+    ("x", str, "cell hamiltonian diffusivity sweep", "the frozen slow variables"),
     ("method", str, "cell sweep", "fem, fd or lp"),
     ("scheme", str, "cell sweep", "for fd: filtered, standard or monotone"),
     ("iteration", str, "cell sweep", "for fd: howard or euler"),
@@ -95,7 +102,9 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument("--tiles", type=int, metavar="N", help="periods of a cell to show along each axis")
     plot.add_argument("--compare", metavar="DIR", help="a second Dirichlet result, to show beside the first")
     plot.add_argument("--show", action="store_true", help="open a window instead of writing a file")
-    inspect = commands.add_parser("inspect", help="what a mesh, image or volume holds, without solving")
+    inspect = commands.add_parser(
+        "inspect", help="what an image, a mesh or a problem file holds, without solving"
+    )
     inspect.add_argument("file", metavar="FILE", nargs="+", help="the file, or the slices of a volume")
     inspect.add_argument("--json", action="store_true", help="print one JSON object")
     inspect.add_argument("--out", metavar="FILE", help="write a picture of the phases")

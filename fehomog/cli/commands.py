@@ -11,7 +11,7 @@ import numpy as np
 import fehomog as fh
 from fehomog.cli import launched_as_root
 from fehomog.io import record
-from fehomog.io.problemfile import METHOD, RESOLUTION, ProblemFile, constants
+from fehomog.io.problemfile import FROZEN, METHOD, RESOLUTION, ProblemFile, constants
 from fehomog.media.patterns import RandomTiles
 from fehomog.operators.base import Operator
 from fehomog.results.base import Result, report
@@ -35,7 +35,7 @@ def _start(arguments: Namespace) -> tuple[ProblemFile, Operator]:
     with together(world):
         # The mesh of a domain sets the dimension, as that of a cell does.
         own_dim = arguments.command in ("dirichlet", "rates") and not isinstance(problem.domain(), str)
-        F = problem.operator(None if own_dim else 2)
+        F = problem.operator(None if own_dim or arguments.command in ("hamiltonian", "diffusivity") else 2)
     if arguments.out is not None:
         from fehomog.io.store import prepare
 
@@ -49,6 +49,7 @@ def _options(
     """The file's options, overridden by the flags. A flag for one of tol and n drops the file's other."""
     options = problem.options(keys, *tables)
     flags = {key: value for key in keys if (value := getattr(arguments, key, None)) is not None}
+    flags |= {key: _numbers(key, flags[key]) for key in flags.keys() & {"P", *FROZEN}}
     for flag, other in (("tol", "n"), ("n", "tol")):
         if flag in flags:
             options.pop(other, None)
@@ -74,8 +75,8 @@ def _finish(result: Result, arguments: Namespace, **extras: Any) -> Output:
 
 def cell(arguments: Namespace) -> Output:
     problem, F = _start(arguments)
-    Q = problem.require("solve", "Q") if arguments.Q is None else _matrix(arguments.Q)
-    options = _options(problem, arguments, RESOLUTION + METHOD, "solve")
+    Q = problem.require("solve", "Q") if arguments.Q is None else _numbers("Q", arguments.Q)
+    options = _options(problem, arguments, RESOLUTION + METHOD + FROZEN, "solve")
     bounds = arguments.bounds or problem.tables["solve"].get("bounds", False)
     if not isinstance(bounds, bool):
         raise InputError(f"solve.bounds: expected true or false, got {bounds!r}")
@@ -88,6 +89,10 @@ def cell(arguments: Namespace) -> Output:
         draws = options | {"progress": options["progress"] and launched_as_root()}
         extras["ensemble"] = fh.ensemble_mean(F, Q, arguments.samples, seed=arguments.seed, **draws)
     result = fh.solve_cell(F, Q, **options)
+    if F.first_order and "P" in problem.tables["solve"] and "p" not in options:
+        result.warnings.append(
+            "solve.P is for `hamiltonian`; the frozen gradient is solve.p, which was taken as 0."
+        )
     if bounds:
         extras["bounds"] = fh.lower_bounds(
             F, Q, **{key: options[key] for key in options.keys() - set(METHOD)}
@@ -101,18 +106,39 @@ def cell(arguments: Namespace) -> Output:
     return _finish(result, arguments, **extras)
 
 
-def _matrix(flag: str) -> Any:
+def _numbers(key: str, flag: str) -> Any:
+    """A flag's number, vector or matrix, written as in a problem file."""
     try:
-        return constants("Q", tomllib.loads(f"Q = {flag}")["Q"])
+        return constants(key, tomllib.loads(f"{key} = {flag}")[key])
     except (tomllib.TOMLDecodeError, RecursionError):
         if "[" not in flag:
-            return constants("Q", flag)
-        raise InputError(f"--Q: expected a matrix such as '[[1, 0], [0, 1]]', got {flag!r}") from None
+            return constants(key, flag)
+        example = {"Q": "a matrix such as '[[1, 0], [0, 1]]'", "u": "a number"}.get(
+            key, "a vector such as '[1, 0.5]'"
+        )
+        raise InputError(f"--{key}: expected {example}, got {flag!r}") from None
+
+
+def hamiltonian(arguments: Namespace) -> Output:
+    problem, F = _start(arguments)
+    options = _options(problem, arguments, (*RESOLUTION, *METHOD, "P", "u", "x"), "solve")
+    if "P" not in options:
+        raise InputError(
+            "solve.P: is missing"
+            + "; write it as a capital, since p is for `cell`" * ("p" in problem.tables["solve"])
+        )
+    return _finish(fh.effective_hamiltonian(F, **options), arguments)
+
+
+def diffusivity(arguments: Namespace) -> Output:
+    problem, F = _start(arguments)
+    options = _options(problem, arguments, (*RESOLUTION, *METHOD, "x"), "solve")
+    return _finish(fh.effective_diffusivity(F, **options), arguments)
 
 
 def sweep(arguments: Namespace) -> Output:
     problem, F = _start(arguments)
-    options = _options(problem, arguments, RESOLUTION + METHOD, "solve")
+    options = _options(problem, arguments, RESOLUTION + METHOD + FROZEN, "solve")
     result = fh.sweep(F, problem.sweep_points(), out=arguments.out, **options)
     if problem.tables["solve"].get("bounds"):
         result.warnings.append("solve.bounds is not used by a sweep.")
@@ -159,7 +185,12 @@ def rates(arguments: Namespace) -> Output:
     if not random:
         return _finish(result, arguments)
     Q, seed = solve.get("Q", np.eye(result.problem["cell"]["dim"])), result.problem["rates"]["seed"]
-    ensemble = fh.ensemble_mean(F, Q, result.samples, seed=seed, tol=1e-2, check=False)
+    try:
+        frozen = problem.options(FROZEN, "solve")
+        ensemble = fh.ensemble_mean(F, Q, result.samples, seed=seed, tol=1e-2, check=False, **frozen)
+    except InputError as error:  # the rates must not be lost
+        result.warnings.append(f"No ensemble mean: solve.{error}")
+        return _finish(result, arguments)
     if not ensemble.converged:
         result.warnings.append("The ensemble mean is not converged. The rates do not depend on it.")
     return _finish(result, arguments, ensemble=ensemble)

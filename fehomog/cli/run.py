@@ -17,6 +17,8 @@ from fehomog.support.errors import ConvergenceError, FehomogError, InputError
 # What scripts may rely on, even if a run ends before it has any result.
 _KEYS = {
     "cell": "value error_estimate gradient dual_value negative_mass dofs newton_iterations seconds",
+    "hamiltonian": "value error_estimate gradient dofs seconds",
+    "diffusivity": "diffusivity error_estimate mean_drift dofs seconds",
     "sweep": "points seconds",
     "dirichlet": "probes dofs newton_iterations seconds",
     "rates": "rates",

@@ -14,7 +14,7 @@ from fehomog.geometry.triangulation import kuhn
 from fehomog.support.checks import Array
 
 SIMPLICES = ("triangle", "tetrahedron")
-STEPPED = ("phases", "policy", "diffusion")
+STEPPED = ("phases", "policy", "diffusion", "drift")
 """These jump inside cells, where a polynomial would invent values. They are shown by their nearest node."""
 
 

@@ -15,6 +15,7 @@ import fehomog.operators
 from fehomog.io import cell_table
 from fehomog.io.toml import checked_table, read_toml
 from fehomog.media.expression import Expression
+from fehomog.media.medium import cell_of
 from fehomog.operators.base import KINDS, Operator
 from fehomog.results.sweep import MAX_POINTS, eigenvalue_grid
 from fehomog.support import checks
@@ -23,10 +24,11 @@ from fehomog.support.errors import InputError, suggest
 VERSION = 1
 
 RESOLUTION = ("tol", "n", "degree", "cell_type", "max_dofs", "estimate", "petsc_options")
+FROZEN = ("p", "u", "x")
 METHOD = ("method", "scheme", "iteration", "controls")
 _TABLES = {
     "cell": cell_table.KEYS,
-    "solve": ("Q", *RESOLUTION, *METHOD, "bounds"),
+    "solve": ("Q", "P", *FROZEN, *RESOLUTION, *METHOD, "bounds"),
     "sweep": ("Q", "lambda1", "lambda2", "lambda3", "angle"),
     "dirichlet": ("domain", "f", "g", "eps", "probes", "tol", "n", "degree"),
     "rates": ("eps", "samples", "seed", "n", "degree"),
@@ -35,7 +37,20 @@ _HOMES = {key.casefold(): name for name, keys in reversed(_TABLES.items()) for k
     "kind": "operator",
     "sign": "operator",
 }
-_NUMERIC = ("Q", "tol", "eps", "angle", "probes", "n", "degree", "max_dofs", "samples", *cell_table.NUMERIC)
+_NUMERIC = (
+    "Q",
+    "P",
+    *FROZEN,
+    "tol",
+    "eps",
+    "angle",
+    "probes",
+    "n",
+    "degree",
+    "max_dofs",
+    "samples",
+    *cell_table.NUMERIC,
+)
 
 
 def constants(key: str, value: Any, depth: int = 0) -> Any:
@@ -89,7 +104,7 @@ class ProblemFile:
         F = self._kind(**cell_table.with_files(self._coefficients, self.path), cell=cell, dim=dim)
         if cell and cell.dim not in (None, F.dim):
             raise InputError(f"dim: is {F.dim}, but the mesh or image is {cell.dim}D")
-        F.dim = F.dim or default_dim
+        F.dim = F.dim or cell_of(F).dim or F.axes or default_dim
         return F
 
     def require(self, table: str, key: str) -> Any:
@@ -145,6 +160,19 @@ def _axis(name: str, value: Any) -> Any:
     return np.array([low, *inner, high][:count])
 
 
+def _controls(name: str, controls: list[Any], rows: bool) -> list[Any]:
+    """A list of tables, or `rows` of such lists."""
+    if not rows:
+        return [
+            checked_table(f"{name}[{k}]", c, ("A", "h", "drift", "discount")) for k, c in enumerate(controls)
+        ]
+    if not all(isinstance(row, list) for row in controls):
+        raise InputError(
+            f"{name}: expected rows of tables, such as [[{{ A = 1 }}, {{ A = 2 }}], [{{ A = 3 }}]]"
+        )
+    return [_controls(f"{name}[{i}]", row, False) for i, row in enumerate(controls)]
+
+
 def read_operator(table: Any) -> tuple[type[Operator], dict[str, Any]]:
     """The class that the table [operator] names, and its arguments."""
     for module in pkgutil.iter_modules(fehomog.operators.__path__):
@@ -168,8 +196,6 @@ def read_operator(table: Any) -> tuple[type[Operator], dict[str, Any]]:
     for key, parameter in parameters.items():
         if parameter.default is parameter.empty and key not in values:
             raise InputError(f"operator.{key}: is missing; kind = {kind.kind!r} needs it")
-    if isinstance(controls := values.get("controls"), list):
-        values["controls"] = [
-            checked_table(f"operator.controls[{k}]", c, ("A", "h")) for k, c in enumerate(controls)
-        ]
+    if isinstance(values.get("controls"), list):
+        values["controls"] = _controls("operator.controls", values["controls"], kind.kind == "isaacs")
     return kind, values

@@ -128,7 +128,13 @@ def load(directory: str | os.PathLike[str], comm: Any = None) -> Any:
     if hasattr(kind, "two_scale"):
         hidden["_operator"] = RecordedOperator()
     try:
-        return restored(kind, summary, comm=comm, _absent=frozenset(known - summary.keys()), **hidden)
+        return restored(
+            kind,
+            summary,
+            comm=comm,
+            _stored=summary if content["version"] < record.VERSION else None,
+            **hidden,
+        )
     except (KeyError, TypeError, ValueError) as error:
         cause = f"result.{error.args[0]} is missing" if isinstance(error, KeyError) else error
         raise InputError(f"{path / record.NAME}: is damaged: {cause}") from None

@@ -6,8 +6,12 @@ from itertools import combinations_with_replacement
 from pathlib import Path
 from typing import Any
 
-VERSION = 1
+VERSION = 2
 type Row = dict[str, Any]
+
+
+def _vector(name: str, vector: Any, dim: int) -> Row:
+    return {f"{name}{i + 1}": vector and vector[i] for i in range(dim)}
 
 
 def _sweep(result: Mapping[str, Any]) -> Iterator[Row]:
@@ -15,6 +19,7 @@ def _sweep(result: Mapping[str, Any]) -> Iterator[Row]:
         pairs = combinations_with_replacement(range(dim), 2)
         return {f"{name}{i + 1}{j + 1}": matrix and matrix[i][j] for i, j in pairs}
 
+    first_order = any(point.get("b_bar") for point in result["points"])
     for point in result["points"]:
         dim = len(point["Q"])
         yield (
@@ -22,6 +27,8 @@ def _sweep(result: Mapping[str, Any]) -> Iterator[Row]:
             | {key: point[key] for key in ("value", "error_estimate")}
             | entries("gradient", point["gradient"], dim)
             | {key: point[key] for key in ("h_bar", "converged", "reason")}
+            | {"gradient_error": point.get("gradient_error")}
+            | (_vector("b_bar", point["b_bar"], dim) | {"c_bar": point["c_bar"]} if first_order else {})
         )
 
 

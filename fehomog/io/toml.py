@@ -68,7 +68,7 @@ def checked_table(
     for given, value in table.items():
         folded = given.strip().casefold().replace("-", "_")
         shown = f"{name}.{given}" if name else given
-        if (key := proper.get(folded)) is None:
+        if (key := given.strip() if given.strip() in keys else proper.get(folded)) is None:  # p is not P
             home = (homes or {}).get(folded)
             raise InputError(
                 f"{shown}: unknown key; {f'it belongs in [{home}]' if home else suggest(given, keys)}"

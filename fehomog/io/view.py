@@ -68,6 +68,8 @@ class View:
         for name, field in self._cells.fields.items():
             values = field.on_cells(self._weights[name], part)
             values = _components(values.reshape(prod(values.shape[:2]), *values.shape[2:]))
+            if name == "drift":  # ParaView draws arrows only for three components
+                values = np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
             if prod(values.shape[1:]):
                 arrays[f"{'CellData' if name in STEPPED else 'PointData'}/{name}"] = values
         return {f"VTKHDF/{name}": array for name, array in arrays.items()}

@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 
@@ -15,6 +16,7 @@ from fehomog.plot import figures, studies
 from fehomog.plot.opengl import require_display
 from fehomog.plot.panels import Scene, comparison, solution_title
 from fehomog.plot.request import Request, Subject
+from fehomog.results.text import numbers
 from fehomog.support.errors import InstallationError
 from fehomog.support.files import replacing
 
@@ -41,7 +43,11 @@ def draw(subjects: list[Subject], request: Request) -> None:
     subject, warning = subjects[0], _warning(subjects)
     scene = Scene(subject, request) if request.fields else None
     if scene:
-        panels = comparison(scene, subjects[1]) if subjects[1:] else [*map(scene.panel, request.fields)]
+        panels = (
+            comparison(scene, subjects[1])
+            if subjects[1:]
+            else [panel for name in request.fields for panel in scene.panels(name)]
+        )
         if not request.chosen:
             panels = [panel for panel in panels if panel.label != "phase" or len(panel.categories) != 1]
     rendered = scene is not None and scene.dim > 1
@@ -110,7 +116,22 @@ def _heading(subject: Subject) -> str:
     summary = subject.summary
     if subject.job == "dirichlet":
         return solution_title(subject)
-    rows = [" ".join(f"{entry:.4g}" for entry in row) for row in summary["Q"]]
-    Q, error = rows[0] if len(rows) == 1 else f"[{'; '.join(rows)}]", summary["error_estimate"]
+    error = summary["error_estimate"]
     accuracy = "(no error estimate)" if error is None else f"± {error:.1e}"
-    return rf"$\overline{{F}}(Q)$ = {summary['value']:.7g} {accuracy}  at  $Q$ = {Q}"
+    if subject.job == "diffusivity":
+        D, drift = (
+            _array(summary["diffusivity"], error),
+            _array(summary["mean_drift"], summary["mean_drift_error"]),
+        )
+        return rf"$D$ = {D} {accuracy},  mean drift {drift}"
+    name, point = ("F", "Q") if subject.job == "cell" else ("H", "P")
+    at = ",  ".join(
+        f"${key}$ = {_array(summary[key])}" for key in (point, *"pux") if summary.get(key) is not None
+    )
+    return rf"$\overline{{{name}}}({point})$ = {numbers(summary['value'], 7)} {accuracy}  at  {at}"
+
+
+def _array(value: Any, error: float | None = None) -> str:
+    """As [1 0; 0 1], without the entries that are lost in the error."""
+    rows = [" ".join(numbers(entry, 4, error or 0.0) for entry in row) for row in np.atleast_2d(value)]
+    return rows[0] if np.size(value) == 1 else f"[{'; '.join(rows)}]"

@@ -1,6 +1,7 @@
 """From fields to panels: which number is shown, in which colours, and under which name."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -26,7 +27,14 @@ _STYLES = {
     "hessian": ("Hessian", r"$|D^2 u|$", colormaps["magma"]),
     "policy": ("Policy", r"$\alpha$", _LIGHT),
     "diffusion": ("Diffusion", r"$\mathrm{tr}\, A$", _LIGHT),
+    "drift": ("Drift", "$b$", _LIGHT),
     "u": ("Solution", "$u$", colormaps["viridis"]),
+}
+_TITLES = {
+    ("hamiltonian", "measure"): "Stationary density",
+    ("hamiltonian", "policy"): "Feedback",
+    ("hamiltonian", "drift"): "Drift under the feedback",
+    ("diffusivity", "measure"): "Stationary density",
 }
 
 
@@ -61,25 +69,39 @@ class Scene:
 
     def __init__(self, subject: Subject, request: Request) -> None:
         self.subject, self.cells, self.dim = subject, subject.cells, subject.cells.dim
-        self.periodic = subject.job == "cell"
+        self.periodic = subject.job != "dirichlet"
         self.lattice = np.array(subject.problem["cell"]["lattice"]) if self.periodic else np.eye(self.dim)
         self.shifts = np.array(list(product(range(request.tiles), repeat=self.dim))) @ self.lattice
-        self._request = request
+        self._request, self._kind = request, subject.problem.get("operator", {}).get("kind")
         detail = min(request.dpi, 300) / request.tiles
         if self.dim == 3:
-            locate = Locator(self.cells.geometry)
-            self.surface = sliced(self.cells, locate, self.lattice, request.slices, 20 * int(detail / 25 + 1))
+            self.surface = sliced(
+                self.cells, self._locator, self.lattice, request.slices, 20 * int(detail / 25 + 1)
+            )
         else:
             self.surface = refined(self.cells, int(detail * (2 if self.dim == 2 else 8)))
         if not len(self.surface.faces):
             raise InputError("slices: the planes miss the mesh")
 
-    def panel(self, name: str) -> Panel:
+    @cached_property
+    def _locator(self) -> Locator:
+        return Locator(self.cells.geometry)
+
+    def panels(self, name: str) -> list[Panel]:
+        """Those of a field: one, except for the correctors of a diffusivity."""
+        if name != "corrector" or self.subject.job != "diffusivity" or self.dim == 1:
+            return [self.panel(name)]
+        return [replace(self.panel(name, i), label=rf"$\chi_{i + 1}$") for i in range(self.dim)]
+
+    def panel(self, name: str, component: int | None = None) -> Panel:
         """The panel of a field."""
         if name == "mesh":
             return self._mesh()
         surface, stepped, stored = self.surface, name in STEPPED, self.cells.fields[name]
         title, _, colours = _STYLES[name]
+        title = _TITLES.get((self.subject.job, name), title)
+        if component is not None:
+            stored = replace(stored, values=stored.values[..., component])
         nodal, label = self._scalar(name, stored.values.reshape(-1, *stored.values.shape[2:]))
         nodal, whole = nodal.reshape(stored.values.shape[:2]), np.unique(nodal.round())
         integral = np.abs(nodal - nodal.round()).max() < 1e-9
@@ -100,6 +122,8 @@ class Scene:
             panel = replace(
                 panel, colours=listed, limits=(-0.5, len(whole) - 0.5), categories=[*map(int, whole)]
             )
+        if self.dim > 1 and (name == "drift" or (name == "policy" and self._kind == "hamilton_jacobi")):
+            return replace(panel, glyphs=self._arrows(name), weight=0.8)
         if name in ("policy", "diffusion") and self.dim > 1 and len(glyphs := self._glyphs()):
             panel = replace(panel, title=f"{title}, with the main axis of $A$", glyphs=glyphs)
         return panel
@@ -119,16 +143,16 @@ class Scene:
     def _scalar(self, name: str, values: Array) -> tuple[Array, str]:
         """The one number that stands for each of a field's values, and its symbol."""
         values, label = values.reshape(len(values), -1), _STYLES[name][1]
-        pucci = self.subject.problem.get("operator", {}).get("kind") in ("pucci", "pucci_max")
+        pucci = self._kind in ("pucci", "pucci_max", "pucci_min")
         projection = pucci and name == "policy" and values.shape[1] == self.dim**2 > 1
         if name == "diffusion" or projection:
             return values[:, :: self.dim + 1].sum(axis=1), r"$\mathrm{tr}\, \alpha$" if projection else label
         if values.shape[1] == 1:
             return values[:, 0], "$u''$" if name == "hessian" else label
-        return np.linalg.norm(values, axis=1), r"$|\alpha|$" if name == "policy" else label
+        return np.linalg.norm(values, axis=1), label if name == "hessian" else f"$|{label[1:-1]}|$"
 
-    def _glyphs(self) -> Array:
-        """Along the eigenvector of A's largest eigenvalue, where that is simple."""
+    def _sampled(self, name: str) -> tuple[Array, Array, float]:
+        """The points that get a glyph, a field's values there, and their spacing."""
         low, widths = span(self.cells.geometry, self.lattice)
         count = max(4, 4 * round((7 if self.dim == 2 else 3) / self._request.tiles))
         lengths = np.linalg.norm(self.lattice, axis=1) * (1 if self.periodic else widths)
@@ -147,11 +171,26 @@ class Scene:
                 + np.array([0.501, 0.502])
             )
         x = x @ self.lattice
-        A = Locator(self.cells.geometry)(x).values(self.cells.fields["diffusion"], nearest=True)
-        known = np.isfinite(A).all(axis=(1, 2))
-        eigenvalues, vectors = np.linalg.eigh(A[known])
+        values = self._locator(x).values(self.cells.fields[name], nearest=True)
+        known = np.isfinite(values.reshape(len(x), -1)).all(axis=1)
+        return x[known], values[known], spacing
+
+    def _glyphs(self) -> Array:
+        """Along the eigenvector of A's largest eigenvalue, where that is simple."""
+        x, A, spacing = self._sampled("diffusion")
+        eigenvalues, vectors = np.linalg.eigh(A)
         simple = eigenvalues[:, -1] - eigenvalues[:, -2] > 1e-6 * eigenvalues[:, -1]
-        return x[known][simple, None] + spacing * np.array([[-0.38], [0.38]]) * vectors[simple, None, :, -1]
+        return x[simple, None] + spacing * np.array([[-0.38], [0.38]]) * vectors[simple, None, :, -1]
+
+    def _arrows(self, name: str) -> Array:
+        """Three segments for each: the longest arrow nearly reaches the next."""
+        x, v, spacing = self._sampled(name)
+        v = 0.9 * spacing * v / (np.linalg.norm(v, axis=1).max(initial=0.0) or 1.0)
+        across = (v[:, ::-1] * [-1, 1] if self.dim == 2 else np.cross(v, np.ones(3) / 3**0.5)) / 6
+        tips = x + v / 2
+        return np.concatenate(
+            [np.stack([tips, tips - tail], axis=1) for tail in (v, v / 3 + across, v / 3 - across)]
+        )
 
 
 def comparison(scene: Scene, other: Subject) -> list[Panel]:

@@ -15,13 +15,12 @@ from fehomog.support.errors import InputError, suggest
 from fehomog.support.sharing import same_ranks
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff")
-_OPTIONS = {
-    "cell": ("fields", "mesh", "tiles", "slices"),
-    "dirichlet": ("fields", "mesh", "slices", "compare"),
-    "sweep": (),
-    "rates": (),
+_DEFAULT_FIELDS = {
+    "cell": ["phases", "corrector", "measure", "policy"],
+    "hamiltonian": ["phases", "corrector", "measure", "policy", "drift"],
+    "diffusivity": ["phases", "corrector", "measure", "drift"],
+    "dirichlet": ["u", "policy"],
 }
-_DEFAULT_FIELDS = {"cell": ["phases", "corrector", "measure", "policy"], "dirichlet": ["u", "policy"]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +52,12 @@ def read_request(result: Any, path: Any, options: Mapping[str, Any]) -> Request:
     """Check the options against the result."""
     given = {key: value for key, value in options.items() if value is not None}
     known = ("fields", "mesh", "tiles", "slices", "compare", "show", "dpi")
+    periodic = bool(result.fields) and result.job != "dirichlet"
+    own = ("fields", "mesh", "slices", "tiles" if periodic else "compare") if result.fields else ()
     for key in given:
         if key not in known:
             raise InputError(f"{key}: unknown option; {suggest(key, known)}")
-        if key not in (*_OPTIONS[result.job], "show", "dpi"):
+        if key not in (*own, "show", "dpi"):
             raise InputError(f"{key}: has no meaning for a {result.job} result")
     if path is not None and (path := as_path("path", path)).suffix.lower() not in _FORMATS:
         raise InputError(f"{path}: the picture's name must end in one of {', '.join(_FORMATS)}")
@@ -70,7 +71,8 @@ def read_request(result: Any, path: Any, options: Mapping[str, Any]) -> Request:
             raise InputError(f"{key}: a comparison shows u alone")
         if compare.comm.size > 1 and not same_ranks(compare.comm, result.comm):
             raise InputError("compare: lives on another communicator; save it, and pass its directory")
-    names = given.get("fields", _DEFAULT_FIELDS.get(result.job, []) if compare is None else ["u"])
+    usual = [name for name in _DEFAULT_FIELDS.get(result.job, []) if name in result.fields]
+    names = given.get("fields", usual if compare is None else ["u"])
     names = [names] if isinstance(names, str) else names
     if not isinstance(names, list | tuple) or (result.fields and not names):
         raise InputError(f"fields: expected a list of one or more names, got {names!r}")
@@ -79,11 +81,11 @@ def read_request(result: Any, path: Any, options: Mapping[str, Any]) -> Request:
     names = [checks.choice("fields", name, (*result.fields, "mesh")) for name in ["mesh"] * mesh + [*names]]
 
     # A plane through the middle of a pattern of tiles would lie on an interface.
-    tiled = result.job == "cell" and cell.get("pattern") in ("stripes", "checkerboard", "random")
+    tiled = periodic and cell.get("pattern") in ("stripes", "checkerboard", "random")
     slices = np.atleast_1d(checks.numbers("slices", given.get("slices", 0.3 if tiled else 0.5)))
     if slices.shape not in ((1,), (3,)) or slices.min() < 0 or slices.max() > 1:
         raise InputError("slices: expected one or three numbers from 0 to 1")
-    tiles = given.get("tiles", 2 if result.job == "cell" and cell.get("dim") == 2 else 1)
+    tiles = given.get("tiles", 2 if periodic and cell.get("dim") == 2 else 1)
     return Request(
         path=path,
         show=bool(given.get("show")) or path is None,

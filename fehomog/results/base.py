@@ -47,7 +47,7 @@ class Result(Shown):
     fields: Any = field(default_factory=dict, repr=False)
     versions: dict[str, str] = field(default_factory=_versions, repr=False)
     extras: dict[str, Any] = field(default_factory=dict, repr=False)
-    _absent: frozenset[str] = field(default=frozenset(), repr=False)  # from the record of an earlier release
+    _stored: Any = field(default=None, repr=False)  # the summary that it was loaded from
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -76,9 +76,7 @@ class Result(Shown):
 
     def summary(self) -> dict[str, Any]:
         """The numbers, as the command line's --json gives them."""
-        return {key: item for key, item in plain(self).items() if key not in self._absent} | plain(
-            self.extras
-        )
+        return _without_news(plain(self), self._stored) | plain(self.extras)
 
     def save(self, directory: str | PathLike[str], extras: Mapping[str, Any] | None = None) -> None:
         """Write the record and the fields, for ParaView and `fehomog.load`. Collective.
@@ -113,6 +111,15 @@ class Result(Shown):
 
     def _notes(self) -> list[str]:
         return [f"Not converged: {self.reason}"] * (not self.converged) + self.warnings
+
+
+def _without_news(data: Any, stored: Any) -> Any:
+    """`data` without the keys that were added after it was `stored`, whose values nothing has computed."""
+    if isinstance(data, dict) and isinstance(stored, dict):
+        return {key: _without_news(item, stored[key]) for key, item in data.items() if key in stored}
+    if isinstance(data, list) and isinstance(stored, list) and len(data) == len(stored):
+        return list(map(_without_news, data, stored))
+    return data
 
 
 def report(result: Result, rows: int) -> str:

@@ -30,6 +30,10 @@ class Point:
     converged: bool
     reason: str | None
     warnings: list[str]
+    gradient_error: float | None = None
+    """Of all the slopes, with the shift that puts the plane through the value."""
+    b_bar: Array | None = None
+    c_bar: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
