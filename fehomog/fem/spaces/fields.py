@@ -54,8 +54,9 @@ def piecewise(element: Any, values: Array) -> Piecewise:
 
 
 def continuous(space: Space, vector: Array) -> Piecewise:
-    """The scalar field of a vector. Collective."""
-    return piecewise(space.element.ufl.basix_element, space.with_ghosts(vector)[space.dofmap, 0])
+    """The field of a vector: scalar, if that has one component. Collective."""
+    values = space.with_ghosts(vector)[space.dofmap]
+    return piecewise(space.element.ufl.basix_element, values[..., 0] if vector.shape[1] == 1 else values)
 
 
 def by_cells(mesh: Mesh, values: Array) -> Piecewise:
