@@ -31,7 +31,7 @@ _FORMATS: tuple[tuple[str, tuple[bytes, ...], str], ...] = (
     ("medical.read_nifti", (), "nii nii.gz hdr img"),
     ("tiff.read_tiff", (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), ""),
     ("vtkimage.read_vtk_image", (), "vti vtr vtk"),
-    ("vtkimage.read_metaimage", (), "mha mhd"),
+    ("medical.read_metaimage", (), "mha mhd"),
 )
 
 

@@ -1,10 +1,12 @@
-"""NRRD, MRC and NIfTI, each through the usual library of its field."""
+"""NRRD, MRC, NIfTI and MetaImage, each through the usual library of its field."""
 
 import bz2
 import gzip
 import io
 import math
+import re
 import warnings
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +14,11 @@ import numpy as np
 
 from fehomog.readers.images.volume import Request, Volume, arranged, check_size, directed, unpacked
 from fehomog.readers.text import check_bytes, importing
+from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
 
 _PACKED: dict[str, Any] = {"gzip": gzip.open, "gz": gzip.open, "bzip2": bz2.open, "bz2": bz2.open}
+_REST = 2**16  # bytes to read after the voxels, since a packed file's checksum is tested only at its end
 _SPATIAL = ("domain", "space", "???", "none")
 
 
@@ -68,6 +72,7 @@ def read_mrc(path: Path, request: Request) -> Volume:
         check_size([int(header[name]) for name in ("nx", "ny", "nz")])
         stream.seek(0)
         stored = MrcInterpreter(stream, permissive=True).data
+        stream.read(_REST)
     if stored is None:
         raise ValueError(f"it lacks the voxels that it announces, in mode {header.mode}")
     request.check(stored.shape, stored.dtype)
@@ -86,7 +91,55 @@ def read_nifti(path: Path, request: Request) -> Volume:
     image: Any = nibabel.load(path)
     shape = image.shape[:3] if math.prod(image.shape[3:]) == 1 else image.shape
     Request().check(shape, image.get_data_dtype())
-    values = np.asanyarray(image.dataobj).reshape(shape, order="F")
-    volume = arranged(values.T, "NIfTI", request, "xyz"[: len(shape)][::-1], image.header.get_zooms())
+    if opener := _PACKED.get(path.suffix.lower()[1:]):
+        with opener(path) as stream:
+            values = np.asanyarray(image.from_stream(stream).dataobj)
+            stream.read(_REST)
+    else:
+        values = np.asanyarray(image.dataobj)
+    volume = arranged(
+        values.reshape(shape, order="F").T,
+        "NIfTI",
+        request,
+        "xyz"[: len(shape)][::-1],
+        image.header.get_zooms(),
+    )
     placed = any(image.header.get(name) for name in ("sform_code", "qform_code"))
     return directed(volume, image.affine[:3, :3].T) if placed else volume
+
+
+def read_metaimage(path: Path, request: Request) -> Volume:
+    """Through ITK. The reader of VTK transposes the directions, and misreads long integers."""
+    with importing("MetaImage"):
+        import SimpleITK
+    request.no_key()
+    reader = SimpleITK.ImageFileReader()
+    reader.SetImageIO("MetaImageIO")
+    reader.SetFileName(str(path))
+    try:
+        reader.ReadImageInformation()
+        if reader.GetNumberOfComponents() > 1:
+            raise InputError("it has several channels; save one number for each voxel")
+        Request().check(shape := reader.GetSize(), float)
+        stored = SimpleITK.GetArrayFromImage(reader.Execute())
+    except RuntimeError:
+        raise ValueError("its header is unsound, or its data are incomplete or missing") from None
+    _check_packing(path, stored)
+    steps = (np.reshape(reader.GetDirection(), (len(shape), -1)) * reader.GetSpacing()).T
+    return directed(arranged(stored, "MetaImage", request, "zyx"[-len(shape) :]), steps)
+
+
+def _check_packing(path: Path, stored: Array) -> None:
+    """Where ITK fails to unpack the voxels it returns whatever was in memory."""
+    with path.open("rb") as stream:
+        header = stream.read(2**16)
+    found = re.search(rb"(?is)CompressedData\s*=\s*[t1].*?ElementDataFile\s*=\s*([^\r\n]*)\r?\n?", header)
+    if not found:
+        return
+    local = (name := found[1].decode().strip()).upper() == "LOCAL"
+    with (path if local else path.parent / name).open("rb") as stream:
+        stream.seek(found.end() * local)
+        unpacker = zlib.decompressobj(zlib.MAX_WBITS | 32)  # zlib or gzip
+        data = unpacker.decompress(stream.read(2 * stored.nbytes + 1024), stored.nbytes + 1)
+    if not unpacker.eof or data not in (stored.tobytes(), stored.byteswap().tobytes()):
+        raise ValueError("its voxels do not unpack; is CompressedDataSize right?")

@@ -1,14 +1,13 @@
-"""VTK's image data, and MetaImage through VTK's reader."""
+"""VTK's image data."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fehomog.readers.datasets import arrays_of, read_dataset, strictly
+from fehomog.readers.datasets import arrays_of, read_dataset
 from fehomog.readers.images.volume import Request, Volume, arranged, check_size, directed
-from fehomog.readers.text import chosen, importing, is_whole
+from fehomog.readers.text import chosen, is_whole
 from fehomog.support.checks import MAX_TILES, Array
 from fehomog.support.errors import InputError
 
@@ -53,19 +52,3 @@ def _steps(dataset: Any) -> Array:
         if all(np.ptp(gap) <= 1e-3 * abs(gap[0]) for gap in gaps):  # coordinates may have only six digits
             return np.diag([gap.mean(dtype=float) for gap in gaps])
     raise InputError("it is a mesh, not an even grid of voxels; give it as `mesh`")
-
-
-def read_metaimage(path: Path, request: Request) -> Volume:
-    with importing("MetaImage"):
-        from vtkmodules.vtkIOImage import vtkMetaImageReader
-    request.no_key()
-    reader = vtkMetaImageReader()
-    reader.SetFileName(str(path))
-    with strictly():
-        reader.UpdateInformation()
-    check_size([high + 1 for high in reader.GetDataExtent()[1::2]])
-    if reader.GetNumberOfScalarComponents() > 1:
-        raise InputError("it has several channels; save one number for each voxel")
-    with strictly():
-        reader.Update()
-    return replace(from_dataset(reader.GetOutput(), request), origin="MetaImage")

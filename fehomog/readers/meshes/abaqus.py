@@ -92,7 +92,7 @@ def _deck(own: list[Card], cards: list[Card]) -> tuple[str, list[tuple[str, Any]
     nodes = "\n".join(data for word, _, data in own if word == "NODE")
     blocks = [(parameters, data) for word, parameters, data in own if word == "ELEMENT" and data.strip()]
     if not nodes.strip() or not blocks:
-        raise InputError("it is not an Abaqus mesh: it lacks *NODE or *ELEMENT")
+        raise InputError("it lacks *NODE or *ELEMENT, so it is truncated, or is no Abaqus mesh")
     limited(max(nodes.count("\n"), sum(data.count("\n") for _, data in blocks) // 2), "nodes or elements")
     deck, sets = ["*NODE", re.sub(r"(?m),[ \t]*$", "", nodes)], list[tuple[str, Any]]()
     for k, (parameters, data) in enumerate(blocks):
