@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from fehomog.readers.text import importing, unmarked
+from fehomog.readers.text import importing, read_text, unmarked
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
 
@@ -47,12 +47,16 @@ def read_dataset(path: Path, limit: int) -> Any:
     with importing("VTK files"):
         from vtkmodules import vtkIOLegacy, vtkIOXML
     with path.open("rb") as stream:
-        start = unmarked(stream.read(4096))
+        start = unmarked(head := stream.read(4096))
     if kind := re.search(rb"<VTKFile[^>]*?\stype\s*=\s*[\"'](\w+)", start):
         if (name := kind[1].decode()) not in _XML:
             raise InputError(f"it is a VTK {name}, which is not read; save it from ParaView as .vti or .vtu")
         reader = getattr(vtkIOXML, f"vtkXML{name}Reader")()
-        reader.SetFileName(str(path))
+        if start == head:
+            reader.SetFileName(str(path))
+        else:  # an editor has saved it with a byte-order mark
+            reader.ReadFromInputStringOn()
+            reader.SetInputString(read_text(path))
         with strictly():
             reader.UpdateInformation()
         _check_xml(reader, limit)

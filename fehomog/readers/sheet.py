@@ -3,6 +3,7 @@
 import csv
 import re
 import reprlib
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,12 +14,12 @@ from fehomog.readers.text import check_bytes, read_text
 from fehomog.support.checks import MAX_TILES, Array
 from fehomog.support.errors import InputError
 
-_COMMENT = ("#", "%", "//")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/?[AV]\b|#+[,;\t])|%|//")  # but not a spreadsheet's #DIV/0!
 _BLANK = " \t,;|\"'\u00a0\u200b\ufeff\x1a\0"
 _TYPED = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
 _TRUTH = {"true": "1", "false": "0"}
-_NUMBER = re.compile(r"[-+]?([\d.,]*\d[\d.,]*([ed][-+]?\d+)?|nan|inf)|true|false", re.IGNORECASE)
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+")
+_NUMBER = re.compile(r"[-+]?([.,]?\d([\d.,]| \d{3})*([ed][-+]?\d+)?|nan|inf)|true|false", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([., ])\d{3}(\1\d{3})*")
 
 
 @dataclass
@@ -51,7 +52,7 @@ def read_sheet(path: Path) -> Sheet:
     numbers = [
         k
         for k, line in enumerate(lines[bool(stated) :], 1 + bool(stated))
-        if (text := line.lstrip(_BLANK)) and not text.startswith(_COMMENT)
+        if (text := line.lstrip(_BLANK)) and not _COMMENT.match(text)
     ]
     rows = [lines[k - 1] for k in numbers]
     separator = stated[1] if stated else _separator(rows[-50:])
@@ -61,29 +62,37 @@ def read_sheet(path: Path) -> Sheet:
     width = len(_split(rows[first], separator))
     if width * (len(rows) - first) > MAX_TILES:
         raise InputError(f"its {len(rows) - first} × {width} cells are past the limit of {MAX_TILES:,}")
-    # NumPy writes the header as a comment.
-    above = rows[first - 1] if first else "".join(lines[: numbers[0] - 1][-1:]).lstrip("#%/ ")
-    header, rows, numbers = _split(above, separator), rows[first:], numbers[first:]
-    try:
-        if separator == ";":  # a sign of decimal commas, beside which a point may mark thousands
-            raise ValueError
-        sheet = Sheet([], np.loadtxt(rows, delimiter=separator, comments=None, ndmin=2), numbers)
-    except ValueError:
-        sheet = _by_cells([_split(row, separator) for row in rows], numbers, separator)
-    if sheet.cells:  # it need not start in the first column
-        lead = next(k for k, column in enumerate(zip(*sheet.cells, strict=True)) if any(column))
-        header, sheet.values, sheet.cells = (
-            header[lead:],
-            sheet.values[:, lead:],
-            [r[lead:] for r in sheet.cells],
-        )
-    if len(header) == sheet.values.shape[1] and (first or not any(" " in name for name in header)):
-        sheet.header = header
-    elif first and len(header) > 1 and separator and header[0] and "" not in header:
-        raise InputError(
-            f"line {numbers[0] - 1}: the header has {len(header)} cells, and the rows {sheet.values.shape[1]}"
-        )
+    sheet, lead = _body(rows[first:], numbers[first:], separator)
+    width = sheet.values.shape[1]
+    above = {k: _split(lines[k - 1], separator)[lead:] for k in numbers[:first]}
+    if alike := [k for k, cells in above.items() if len(cells) == width]:
+        while alike[-1] - 1 in alike and width > 1:  # such as a row of units
+            sheet.warnings.append(f"line {alike.pop()} has no number, and is skipped")
+        sheet.header = above[alike[-1]]
+    elif first and separator and len(header := above[numbers[first - 1]]) > 1 and all(header):
+        raise InputError(f"line {numbers[first - 1]}: the header has {len(header)} cells, the rows {width}")
+    elif not first and numbers[0] > 1:  # NumPy writes the header as a comment
+        header = _split(lines[numbers[0] - 2].lstrip("#%/ "), separator)
+        sheet.header = header if len(header) == width and not any(" " in name for name in header) else []
     return sheet
+
+
+def _body(rows: list[str], lines: list[int], separator: str | None) -> tuple[Sheet, int]:
+    """The rows as numbers, and how many empty columns stood before them."""
+    if separator != ";":  # a sign of decimal commas, beside which a point may mark thousands
+        with suppress(ValueError):
+            return Sheet([], np.loadtxt(rows, delimiter=separator, comments=None, ndmin=2), lines), 0
+    cells = [_split(row, separator) for row in rows]
+    width, lead = (
+        max(map(len, cells)),
+        min(next(k for k, cell in enumerate([*row, "x"]) if cell) for row in cells),
+    )
+    cells = [row[lead:] + [""] * (width - len(row)) for row in cells]
+    meanings, warnings = _meanings(
+        {cell for row in cells for cell in row if _NUMBER.fullmatch(cell)}, separator
+    )
+    values = np.array([[meanings.get(cell, np.nan) for cell in row] for row in cells])
+    return Sheet([], values, lines, cells, warnings), lead
 
 
 def _separator(rows: list[str]) -> str | None:
@@ -110,28 +119,28 @@ def _is_data(cells: list[str]) -> bool:
     return any(numeric) and (numeric[0] or sum(numeric) >= len(numeric) / 3)
 
 
-def _by_cells(cells: list[list[str]], lines: list[int], separator: str | None) -> Sheet:
-    width = max(map(len, cells))
-    cells = [row + [""] * (width - len(row)) for row in cells]
-    found = {cell for row in cells for cell in row if _NUMBER.fullmatch(cell)}
-    commas, points = (sorted(cell for cell in found if mark in cell) for mark in ",.")
-    advice = "save the numbers with one decimal mark, and no mark for thousands"
-    if commas and points:
-        raise InputError(f"it has both {commas[0]!r} and {points[0]!r}; {advice}")
-    if commas and separator != ";" and all(map(_THOUSANDS.fullmatch, commas)):
-        raise InputError(f"the comma of {commas[0]!r} may mark decimals or thousands; {advice}")
-    meanings = {cell: _number(cell) for cell in found}
-    sheet = Sheet([], np.array([[meanings.get(cell, np.nan) for cell in row] for row in cells]), lines, cells)
-    if points and separator == ";" and all(map(_THOUSANDS.fullmatch, points)):
-        sheet.warnings.append(
-            f"the point of {points[0]!r} is read as a decimal point; if it is none, {advice}"
-        )
-    return sheet
+def _meanings(found: set[str], separator: str | None) -> tuple[dict[str, float], list[str]]:
+    """The numbers that the cells stand for, and warnings. One mark is the decimal one throughout."""
+    sure = {
+        re.findall("[.,]", cell)[-1]: cell
+        for cell in sorted(found)
+        if re.search("[.,]", cell) and not _THOUSANDS.fullmatch(cell)
+    }
+    unsure = {mark: cell for cell in sorted(found) for mark in ",." if mark in cell}
+    advice, warnings = "save the numbers with one decimal mark, and no mark for thousands", []
+    if len(marks := sure or unsure) > 1:
+        raise InputError(f"it has both {marks[',']!r} and {marks['.']!r}; {advice}")
+    if not sure and "," in unsure and separator != ";":
+        raise InputError(f"the comma of {unsure[',']!r} may mark decimals or thousands; {advice}")
+    if not sure and "." in unsure and separator == ";":
+        warnings.append(f"the point of {unsure['.']!r} is read as a decimal point; if it is none, {advice}")
+    return {cell: _number(cell.lower(), next(iter(marks), ".")) for cell in found}, warnings
 
 
-def _number(cell: str) -> float:
-    text = cell.lower()
+def _number(text: str, mark: str) -> float:
+    whole, point, rest = _TRUTH.get(text, text).partition(mark)
+    whole = re.sub("[., ]", "", whole) if _THOUSANDS.fullmatch(whole) else whole
     try:
-        return float(_TRUTH.get(text, text).replace(",", ".").replace("d", "e"))
+        return float((whole + "." * len(point) + rest).replace("d", "e"))
     except ValueError:
         return np.nan

@@ -70,6 +70,7 @@ def test_unused_rows_are_a_warning():
         ("1 3 0.5 0.5 1\n3 5 0.5 0.5 1", None),
         ("# label,density,A11,A21,A22\n1,7,3,.5,1\n3,8,5,.5,1\n", None),
         (",phase,k11 (W/mK),k12,k22,c11,c22\n0,1,3,0.5,1,9,9\n1,3,5,0.5,1,9,9\n", "k"),
+        ("phase,A11,A12,A22\n-,W/mK,W/mK,W/mK\n3,5,0.5,1\n1,3,0.5,1\n", None),
         ("xx,xy,yy\n2,.5,1\n3,.5,1\n4,.5,1\n5,.5,1\n", None),
     ],
 )
@@ -88,13 +89,19 @@ def test_tables_as_people_save_them(tmp_path, text, column):
         ("1,3,1,0.5\n3,5,1,0.5\n", "name them in a header"),
         ("0.5,2\n1.5,3\n", "line 1: column 1 must hold the phase"),
         ("phase,A11,A22\n1,2,2\n3,2,-1\n", "positive definite.* in phase 3"),
-        ("phase,k\n1,2,5\n3,1,5\n", "the header has 2 cells, and the rows 3"),
+        ("phase,k\n1,2,5\n3,1,5\n", "the header has 2 cells, the rows 3"),
     ],
 )
 def test_faulty_tables(tmp_path, text, message):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(fh.InputError, match=message):
         Medium(fh.Linear(tmp_path / "a.csv", cell=fh.ImageCell(CROP)))
+
+
+@pytest.mark.parametrize("rows", ['0,"1,200.5"\n1,"2,000"', "0;1.200,5\n1;2.000", "0;1 200,5\n1;2e3"])
+def test_marks_for_thousands_are_told_by_the_decimals(tmp_path, rows):
+    (tmp_path / "a.csv").write_text(rows)
+    assert fh.by_phase(tmp_path / "a.csv").column("A").tolist() == [1200.5, 2000]
 
 
 @pytest.mark.parametrize("method", ["fem", "fd"])

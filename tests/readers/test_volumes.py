@@ -260,6 +260,7 @@ def test_grids_as_spreadsheets_save_them(tmp_path, text, encoding):
     [
         ("a.csv", b"1,O,1\n0,1,1\n", {}, "line 1, column 2: 'O' is not"),
         ("a.csv", b"1,0,1\n\n0,1\n", {}, "line 3, column 3: the cell is empty"),
+        ("a.csv", b"#DIV/0!,0\n0,1\n", {}, "line 1, column 1: '#DIV/0!' is not"),
         ("a.csv", b"x,y,phase\n0,0,1\n0,1,2\n", {}, "list of points"),
         ("a.tsv", b"1,250\t3\n0\t1\n", {}, "decimals or thousands"),
         ("a.raw", bytes(8), {}, "set `shape` and `dtype`"),
