@@ -27,7 +27,7 @@ def read_nrrd(path: Path, request: Request) -> Volume:
         import nrrd
     request.no_key()
     with path.open("rb") as stream:
-        if not re.match(rb"NRRD\d+\r?\n", stream.peek(16)):
+        if not re.match(rb"NRRD\d+ *\r?\n", stream.peek(16)):
             raise InputError("its first line must be like NRRD0005, in ASCII and with no byte-order mark")
         header = {
             key.replace(" ", "") if key in ("data file", "byte skip", "line skip") else key: value
