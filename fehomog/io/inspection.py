@@ -117,7 +117,7 @@ def of_problem(path: str) -> Inspection:
             return found
     F = problem.operator(None)
     Q = problem.tables["solve"].get("Q", [[]] * 2)
-    dim = natural_dim(F) or min(max(len(Q), 1), 3) if isinstance(Q, list) else natural_dim(F) or 1
+    dim = natural_dim(F) or (len(Q) if isinstance(Q, list) and len(Q) in (2, 3) else 1)
     found = found or of_cell(cell_of(F), dim)
     try:
         medium = Medium(F, dim)
@@ -129,7 +129,7 @@ def of_problem(path: str) -> Inspection:
     if varying and found.facts["phase_count"] <= 1:
 
         def values(y: Array) -> Array:
-            sample = medium.sample(y)[varying[0]]
+            sample = medium.sample(y, x=0 * y)[varying[0]]
             return sample if sample.ndim == 1 else np.einsum("nii->n", sample) / dim
 
         found.values, found.label = (

@@ -147,7 +147,7 @@ class Coefficient:
             return np.broadcast_to(self._rows(np.zeros(1, dtype=np.intp)), (len(y), *self._shape))
         phase, phases = phase if self._under is None else self._under[phase], self._phases
         gaps = phases[-1] - phases[0] >= len(phases)
-        slot = np.searchsorted(phases, phase) if gaps else phase - phases[0]
+        slot = np.searchsorted(phases, phase) if gaps else (phase - phases[0]).astype(np.intp, copy=False)
         if self.piecewise_constant:
             return self._rows(slot)
         values = empty(len(y), self._shape[0]) if self._shape else np.empty(len(y))

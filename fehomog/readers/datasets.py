@@ -7,12 +7,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from fehomog.readers.text import importing, read_text, unmarked
+import numpy as np
+
+from fehomog.readers.text import check_bytes, importing, read_text, unmarked
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
 
 _XML = ("ImageData", "RectilinearGrid", "StructuredGrid", "UnstructuredGrid", "PolyData")
-_COUNTS = rb"(?im)^\s*(DIMENSIONS(?:\s+\d+){3}|(?:POINTS|CELLS|POLYGONS|POINT_DATA|CELL_DATA)\s+\d+)"
+_COUNTS = rb"(?i)\n(?:DIMENSIONS((?:\s+\d+){3})|(?:POINTS|CELLS|POLYGONS|CELL_DATA)\s+(\d+))"
 _MOST_COMPONENTS = 9  # a 3 × 3 matrix
 
 
@@ -61,17 +63,17 @@ def read_dataset(path: Path, limit: int) -> Any:
             reader.UpdateInformation()
         _check_xml(reader, limit)
     elif b"vtk datafile" in start[:100].lower():
-        data = path.read_bytes()
-        if not re.search(rb"(?im)^binary\s*$", start):
-            data = re.sub(rb"\r\n?", b"\n", unmarked(data)).rstrip(b"\x1a\0").lstrip() + b"\n"
-        for line in re.findall(_COUNTS, data):
-            counts = [int(word) for word in line.split()[1:]]
-            _within(
-                [max(n - 1, 1) for n in counts], limit * (1.1 if line.upper().startswith(b"POINT") else 1)
-            )
         reader = vtkIOLegacy.vtkDataSetReader()
-        reader.ReadFromInputStringOn()
-        reader.SetBinaryInputString(data, len(data))
+        if re.search(rb"(?im)^binary\s*$", start):
+            data: Any = np.memmap(path, mode="r")
+            reader.SetFileName(str(path))
+        else:
+            check_bytes(path)
+            data = re.sub(rb"\r\n?", b"\n", unmarked(path.read_bytes())).rstrip(b"\x1a\0").lstrip() + b"\n"
+            reader.ReadFromInputStringOn()
+            reader.SetBinaryInputString(data, len(data))
+        for points, count in re.findall(_COUNTS, data):
+            _within([max(int(n) - 1, 1) for n in points.split()] or [int(count)], limit)
         reader.ReadAllScalarsOn()
         reader.ReadAllTensorsOn()
         reader.ReadAllFieldsOn()
@@ -84,10 +86,10 @@ def read_dataset(path: Path, limit: int) -> Any:
     return dataset
 
 
-def _within(counts: list[int], limit: float) -> None:
+def _within(counts: list[int], limit: int) -> None:
     if math.prod(counts) > limit:
         raise InputError(
-            f"its {' × '.join(map(str, counts))} cells or points are past the limit of {limit:,.0f}"
+            f"its {' × '.join(map(str, counts))} cells or points are past the limit of {limit:,}"
         )
 
 

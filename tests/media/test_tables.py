@@ -165,3 +165,13 @@ def test_problem_files_name_tables_and_fields(tmp_path):
     np.save(tmp_path / "cube.npy", np.ones((2, 3, 4)))
     (tmp_path / "a.toml").write_text('[operator]\nkind = "linear"\nA = { pixels = "cube.npy" }')
     assert Medium(ProblemFile(tmp_path / "a.toml").operator()).dim == 3
+
+
+def test_the_same_on_two_ranks(python):
+    script = """
+import numpy as np, fehomog as fh
+a = np.random.default_rng(0).uniform(1, 3, (6, 5))
+for F in (fh.Linear(fh.pixels(a)), fh.Linear(a.ravel(), cell=fh.ImageCell(np.arange(30).reshape(6, 5)))):
+    assert abs(fh.solve_cell(F, np.eye(2)).value * np.mean(1 / a) - 2) < 1e-6
+"""
+    python("-c", script, ranks=2)

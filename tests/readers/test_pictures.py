@@ -109,3 +109,11 @@ def test_a_picture_of_grains(tmp_path):
     tifffile.imwrite(path, 7 * grains)
     with pytest.raises(fh.InputError, match=r"400 grey levels.*`labels`"):
         fh.ImageCell(path)
+
+
+def test_a_smooth_interface_follows_the_greys(tmp_path):
+    radius = np.hypot(*(np.indices((16, 16)) + 0.5) / 16 - 0.5)
+    Image.fromarray(np.uint16(60000 * radius)).save(path := tmp_path / "a.png")
+    cell = fh.ImageCell(path, threshold=18000, interface="smooth")
+    assert cell.fractions(2)[0] == pytest.approx(np.pi * 0.09, rel=1e-3)
+    assert fh.ImageCell(path, threshold=18000).fractions(2)[0] != pytest.approx(np.pi * 0.09, rel=1e-2)

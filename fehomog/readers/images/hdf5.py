@@ -41,7 +41,8 @@ def _order(data: Any, dim: int) -> str | None:
     """The axes by the attribute of FANS, by HDF5's own labels, or by the attributes of ilastik and others."""
     for owner in (data, data.parent):
         if "permute_order" in owner.attrs:
-            if not is_order(order := _text(owner.attrs["permute_order"]).strip().lower(), dim):
+            order = _text(owner.attrs["permute_order"]).strip().lower().replace("z", "z" * (dim == 3))
+            if not is_order(order, dim):
                 raise InputError(f"its permute_order, {order!r}, is no order of its {dim} axes")
             return order
     orders = [_text(data.attrs.get(name, "")) for name in ("DIMENSION_LABELS", "axes", "axis_order")]

@@ -12,23 +12,25 @@ from fehomog.readers.datasets import is_dataset
 from fehomog.readers.formats import MESH_ENDINGS
 from fehomog.readers.images.arrays import from_array
 from fehomog.readers.images.picture import Picture
-from fehomog.readers.images.pillow import from_pillow, read_picture
+from fehomog.readers.images.pillow import SIGNATURES, from_pillow
 from fehomog.readers.images.slices import slice_files, stacked
 from fehomog.readers.images.volume import Request, Volume, check_size
 from fehomog.readers.text import blaming, reading
 from fehomog.support.errors import InputError
 
+_RAW, _PICTURE = "arrays.read_raw", "pillow.read_picture"
 # The reader, the first bytes, and the endings. The bytes count first.
 _FORMATS: tuple[tuple[str, tuple[bytes, ...], str], ...] = (
     ("arrays.read_npy", (b"\x93NUMPY",), "npy"),
     ("arrays.read_npz", (b"PK\3\4", b"PK\5\6"), "npz"),
-    ("arrays.read_raw", (), "raw raw.gz bin bin.gz"),
+    (_RAW, (), "raw raw.gz bin bin.gz"),
     ("arrays.read_grid", (), "csv tsv txt dat asc"),
     ("hdf5.read_hdf5", (b"\x89HDF",), "h5 hdf5 hdf dream3d"),
     ("hdf5.read_matlab", (b"MATLAB",), "mat"),
     ("medical.read_nrrd", (b"NRRD",), "nrrd nhdr"),
     ("medical.read_mrc", (), "mrc mrc.gz mrc.bz2 map map.gz rec ccp4"),
     ("medical.read_nifti", (), "nii nii.gz hdr img"),
+    (_PICTURE, SIGNATURES, ""),
     ("tiff.read_tiff", (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), ""),
     ("vtkimage.read_vtk_image", (), "vti vtr vtk"),
     ("medical.read_metaimage", (), "mha mhd"),
@@ -81,20 +83,13 @@ def _read(path: Path, request: Request) -> Picture | Volume:
     named = [reader for reader, _, endings in _FORMATS if ending in endings.split()]
     marked = [reader for reader, starts, _ in _FORMATS if start.startswith(starts)]
     bare = request.shape is not None or request.dtype is not None
-    if bare and (
-        named == ["arrays.read_raw"] or not (marked or start.startswith((b"\x89PNG", b"\xff\xd8\xff")))
-    ):
-        marked = ["arrays.read_raw"]
+    if bare and (not marked or named == [_RAW]):  # raw data may begin like anything
+        marked = [_RAW]
     else:
         _no_raw_options(request)
-    if ending in MESH_ENDINGS and not named:
+    if ending in MESH_ENDINGS and not marked:
         raise InputError("it is a mesh; give it as `mesh`")
-    if not marked and not named:
-        request.no_key()
-        return read_picture(path)
-    module, name = (marked or named)[0].split(".")
-    if module == "tiff":
-        request.no_key()
+    module, name = [*marked, *named, _PICTURE][0].split(".")
     return getattr(import_module(f"{__package__}.{module}"), name)(path, request)
 
 

@@ -10,19 +10,20 @@ import numpy as np
 
 from fehomog.readers.formats import refuse_foreign
 from fehomog.readers.images.picture import Picture, indexed
-from fehomog.readers.images.volume import check_size
+from fehomog.readers.images.volume import Request, check_size
 from fehomog.readers.text import check_bytes
 from fehomog.support.checks import MAX_TILES
 from fehomog.support.errors import InputError
 
 _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "WEBP")
-_SIGNATURES = (b"\x89PNG", b"\xff\xd8", b"BM", b"GIF8", b"RIFF")
+SIGNATURES = (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"RIFF")
 ORIENTATION = 274
 
 
-def read_picture(path: Path) -> Picture:
+def read_picture(path: Path, request: Request) -> Picture:
     from PIL import Image, UnidentifiedImageError
 
+    request.no_key()
     try:
         with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_FORMATS) as image:
             check_size(image.size)
@@ -34,7 +35,7 @@ def read_picture(path: Path) -> Picture:
     except UnidentifiedImageError:
         refuse_foreign(path)
         with path.open("rb") as stream:
-            if stream.read(4).startswith(_SIGNATURES):
+            if stream.read(4).startswith(SIGNATURES):
                 raise
         raise InputError(
             "it is damaged, or of no known format; if it holds raw voxels, set `shape` and `dtype`"

@@ -52,6 +52,7 @@ def _strictly() -> Iterator[None]:
 
 def read_tiff(path: Path, request: Request) -> Picture:
     """Page k of a stack is the k-th layer along y3."""
+    request.no_key()
     with _strictly(), tifffile.TiffFile(path) as tiff:
         series, page = tiff.series, tiff.series[0].keyframe
         if len({(part.shape, part.dtype, part.keyframe.photometric) for part in series}) > 1:

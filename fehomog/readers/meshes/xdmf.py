@@ -69,7 +69,7 @@ def read_xdmf(path: Path, array: str | None, phases: bool) -> RawMesh:
         return RawMesh(points, blocks)
     dim = max(block.dim for block in blocks)
     choices: dict[str, list[Block]] = {}
-    varying = set()
+    varying, tags = set(), []
     for grid, found in grids:  # the grid of a DOLFINx function has no topology, but points to the mesh's
         own = blocks if grid is main or found is None else _blocks(path, found)
         for name, tagged in _tagged(path, grid, own).items() if any(b.dim == dim for b in own) else ():
@@ -80,10 +80,12 @@ def read_xdmf(path: Path, array: str | None, phases: bool) -> RawMesh:
             ):
                 varying.add(name)
             choices[name] = tagged
+            tags += [name] * (found is not None)
     if not choices and array is None:
         return RawMesh(points, blocks)
     preferred = (name for wanted in _PREFERRED for name in choices if name.casefold() == wanted)
-    if (name := chosen(array or next(preferred, None), choices)) in varying:
+    array = array or next(preferred, None)
+    if (name := chosen(array, dict.fromkeys(tags) if tags and not array else choices)) in varying:
         raise InputError(f"its cell data {name} change in time; write the step to use to a file of its own")
     return RawMesh(points, choices[name])
 
