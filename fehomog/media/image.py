@@ -66,7 +66,7 @@ class ImageCell(Tiled):
         self.reading = {"format": volume.origin, "axes": volume.axes, "phases_are": segments.rule}
         """How the image was read, in words."""
 
-    @wraps(__init__, assigned=())  # so that the class keeps that signature
+    @wraps(__init__, assigned=())  # type: ignore[misc]  # so that the class keeps that signature
     def __new__(cls, *image: Any, interface: str = "pixels", **options: Any) -> Any:
         if checks.choice("interface", interface, ("pixels", "smooth")) == "pixels":
             return super().__new__(cls)

@@ -55,7 +55,7 @@ def test_unused_rows_are_a_warning():
     for table in (TENSORS, dict(enumerate(TENSORS)), fh.by_phase(TENSORS.tolist())):
         F = fh.Linear(table, cell=fh.ImageCell(CROP))
         assert values(F).tolist() == TENSORS[CROP].tolist()
-        assert Medium(F).warnings == ["A: the table has 2 unused rows, for phases that the cell lacks: 0, 2."]
+        assert Medium(F).warnings == ["A: the table has unused rows, for phases that the cell lacks: 0, 2."]
     F = fh.Linear(TENSORS[:2], cell=fh.ImageCell(CROP))
     assert values(F).tolist() == TENSORS[CROP // 2].tolist() and "ascending" in Medium(F).warnings[0]
     with pytest.raises(fh.InputError, match="no phase 'fibre'"):

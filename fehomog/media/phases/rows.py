@@ -61,9 +61,7 @@ def rows_of_phases(
     rows = np.empty(len(phases), dtype=np.intp)
     rows[slots[used]] = np.flatnonzero(used)
     listed = ", ".join(str(labels[row]) for row in unused[:5]) + (", …" if len(unused) > 5 else "")
-    note = (
-        f"{key}: the table has {len(unused):,} unused rows, for phases that the cell lacks: {listed}{hint}."
-    )
+    note = f"{key}: the table has unused rows, for phases that the cell lacks: {listed}{hint}."
     return rows, [note] if len(unused) else []
 
 
