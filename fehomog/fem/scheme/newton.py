@@ -18,7 +18,7 @@ _PATIENCE = 5  # steps that may pass without a new least residual
 _ATTAINABLE = 1e-8  # round-off on tiny cells may keep the relative residual this high
 _SWEEPS = 20  # steps of the contraction; they cost as much as one of Newton's, and must gain a tenth
 _STAGES, _STAGE_STEPS, _STAGE_RTOL = 30, 12, 1e-2  # a stage has only to give the next one a start
-_SETBACKS = 3  # failed stages in a row, after which this mesh is taken to have no solution
+_SETBACKS = 3  # failed stages, after which this mesh is taken to have no solution
 _UNRESOLVED = 0.25  # relative defect, past which less viscosity leads only to spurious solutions
 
 type _Iterate = tuple[State, Residual]
@@ -67,7 +67,7 @@ def _continued(scheme: Scheme, Q: Array, reached: State, rtol: float, floor: flo
                 return replace(outcome, steps=steps)
             defect = scheme.defect(outcome.state) / (outcome.residual.size or 1.0) * scheme.policy.coupled
             if defect < 2 * _UNRESOLVED or not reached.share:
-                reached, setbacks, share = outcome.state, 0, min(1.0, 2 * share)
+                reached, share = outcome.state, min(1.0, 2 * share)
             if defect > _UNRESOLVED:
                 break
         elif not stage or not reached.share:
