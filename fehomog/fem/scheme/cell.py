@@ -57,7 +57,7 @@ class CellProblem:
 
     def continue_from(self, coarse: Solution, rtol: float, guess: tuple[State, Array] | None) -> Solution:
         """Solve at the Q of the mesh before, starting from `guess`, or else from that mesh's solution."""
-        if guess is None and (coarse.sound or coarse.underway):
+        if guess is None and (coarse.sound or coarse.underway or not self.policy.coupled):
             both = transfer(coarse.space, self.space, np.hstack([coarse.state.w, coarse.measure.zeta]))
             if both is not None:
                 w, zeta = np.hsplit(both, [coarse.state.w.shape[1]])

@@ -1,9 +1,12 @@
 """Semismooth Newton, which is Howard's iteration: freeze the policy, solve, improve the policy.
 
-It can cycle for a game, and diverge on a mesh that is coarse for the anisotropy or the drift. Two
-safeguards stand behind it: the contraction with the Laplacian, and continuation from the Laplacian.
+It can cycle for a game, and diverge on a mesh that is coarse for the anisotropy or the drift. Behind it
+stands the fixed-point step with the Laplacian, which contracts under the Cordes condition if the level c
+is given. So on the torus c may need a search of its own. A drift spoils the contraction, and is met by
+continuation from a larger viscosity.
 """
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -46,7 +49,8 @@ def newton(scheme: Scheme, Q: Array, state: State, rtol: float, floor: float = 0
         if not outcome.astray:
             return outcome
         state, steps = _rest(scheme, state), outcome.steps
-    outcome = _continued(scheme, Q, state, rtol, floor)
+    rescue = _by_levels if scheme.torus and not scheme.policy.coupled else _continued
+    outcome = rescue(scheme, Q, state, rtol, floor)
     return replace(outcome, steps=steps + outcome.steps)
 
 
@@ -55,8 +59,47 @@ def _rest(scheme: Scheme, state: State) -> State:
     return State(state.w * (not scheme.torus), state.level, 0.0)
 
 
+def _by_levels(scheme: Scheme, Q: Array, state: State, rtol: float, floor: float) -> Outcome:
+    """Solve for w at given levels c, and find the root of the mean of G by secants and then bisection.
+
+    That mean should fall with c. On a mesh that is too coarse for the anisotropy it turns before it
+    is zero, and there is no solution. The state with the least mean still shows where to refine.
+    """
+    given, space = copy.copy(scheme), scheme.space
+    given.torus, state = False, state._replace(share=1.0)
+    state = state._replace(level=state.level + scheme.residual(Q, state).shift)
+    tried: list[tuple[float, State]] = []  # each with its mean
+    steps, failure = 0, "the search for the level did not settle"
+    for _ in range(MAX_STEPS):
+        outcome = _iterate(given, Q, state, rtol / 4, floor, MAX_STEPS)
+        state, steps = outcome.state, steps + outcome.steps
+        residual, mean = scheme.residual(Q, state), space.integral(scheme.policy.G)
+        if (
+            outcome.failure
+            or residual.norm <= max(rtol, _ATTAINABLE) * residual.size + residual.noise + floor
+        ):
+            last = _iterate(scheme, Q, state, rtol, floor, 0 if outcome.failure else MAX_STEPS)
+            return replace(last, steps=steps + last.steps)
+        level = state.level + residual.shift
+        if tried and (slope := (mean - tried[-1][0]) / (state.level - tried[-1][1].level)) < 0:
+            level = state.level - mean / slope
+        tried.append((mean, state))
+        low = max((one.level for value, one in tried if value > 0), default=-np.inf)
+        high = min((one.level for value, one in tried if value < 0), default=np.inf)
+        if np.isfinite(high - low):
+            level = level if low < level < high and len(tried) % 4 else (low + high) / 2
+        elif len(tried) > 1 and not slope < 0:
+            failure = "the scheme has no solution on this mesh, which is too coarse for the anisotropy"
+            break
+        if level == state.level:
+            break
+        state = state._replace(level=level)
+    state = min(tried, key=lambda pair: abs(pair[0]))[1]
+    return Outcome(state, scheme.residual(Q, state), steps, failure)
+
+
 def _continued(scheme: Scheme, Q: Array, reached: State, rtol: float, floor: float) -> Outcome:
-    """Raise the operator's share against the Laplacian to 1: anisotropy grows, and viscosity falls."""
+    """Raise the operator's share against the Laplacian to 1, so that the viscosity falls to its own."""
     steps, setbacks, share = 0, 0, reached.share or 0.25
     for stage in range(_STAGES):
         goal, most = (rtol, MAX_STEPS) if share == 1 else (max(rtol, _STAGE_RTOL), _STAGE_STEPS)
