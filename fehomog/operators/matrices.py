@@ -18,6 +18,46 @@ def empty(count: int, dim: int) -> Array:
     return np.empty((dim, dim, count)).transpose(2, 0, 1)
 
 
+class Packed(np.lib.mixins.NDArrayOperatorsMixin):
+    """A stack that stores only the `entries` on and above the diagonal, row by row.
+
+    It is indexed like an array, by points or as `[points, i, j]`. Arithmetic unpacks all of it.
+    """
+
+    def __init__(self, count: int, dim: int) -> None:
+        self.shape = (count, dim, dim)
+        self.pairs = [(i, j) for i in range(dim) for j in range(i, dim)]
+        self.entries = np.empty((len(self.pairs), count))
+        self._slots = np.empty((dim, dim), dtype=np.intp)
+        for k, (i, j) in enumerate(self.pairs):
+            self._slots[i, j] = self._slots[j, i] = k
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> Array:
+        points, *entry = index if isinstance(index, tuple) else (index,)
+        values, slots = self.entries[:, points], self._slots[tuple(entry)]
+        return values[slots] if values.ndim == 1 or not slots.ndim else np.moveaxis(values[slots], -1, 0)
+
+    def __setitem__(self, points: Any, A: Array) -> None:
+        for row, (i, j) in zip(self.entries, self.pairs, strict=True):
+            row[points] = A[..., i, j]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[:], dtype=dtype)
+
+    def weighted_sum(self, weights: Array) -> Array:
+        """Σ weights · A."""
+        return (self.entries @ weights)[self._slots]
+
+    def largest_square(self) -> float:
+        """The largest |A|²."""
+        counts = np.bincount(self._slots.ravel()).astype(float)
+        pieces = np.array_split(self.entries, 1 + len(self) // 8192, axis=1)  # that stay in the cache
+        return max((counts @ piece**2).max(initial=0.0) for piece in pieces)
+
+
 def trace(A: Array) -> Array:
     """tr A."""
     return sum((A[:, i, i] for i in range(1, A.shape[-1])), A[:, 0, 0])
@@ -82,9 +122,9 @@ def top_eigenpair(M: Array) -> tuple[Array, Array]:
     D[:, 2, 2] = -D[:, 0, 0] - D[:, 1, 1]  # a trace left by round-off would grow with the scaling
     radius = np.sqrt(contract(D, D) / 6)
     isotropic = radius <= _TIE * np.abs(mean)
-    D *= np.divide(1.0, radius, out=np.zeros(count), where=~isotropic)[:, None, None]
+    D *= np.divide(1.0, radius, out=np.zeros(count), where=radius > 0)[:, None, None]
     x = 2 * np.cos(np.arccos(np.clip(_determinant(D) / 2, -1, 1)) / 3)
-    close = x < 1.01  # the two largest nearly meet, and the formula loses digits
+    close = (x < 1.01) & ~isotropic  # the two largest nearly meet, and the formula loses digits
     inverse = 1 / (3 * np.maximum(x, 1.01) ** 2 - 3)
     for i in range(3):
         for j in range(i + 1):

@@ -18,12 +18,12 @@ def _deliver_output() -> None:
     time.sleep(0.5)  # for the launcher to pass on the message
 
 
-def _end_job() -> None:
+def _end_job(status: int) -> None:
     MPI = sys.modules.get("mpi4py.MPI")
     if MPI and MPI.Is_initialized():
         if not MPI.Is_finalized() and MPI.COMM_WORLD.size > 1:
             _deliver_output()
-            MPI.COMM_WORLD.Abort(1)
+            MPI.COMM_WORLD.Abort(status)
     elif os.environ.get("PMI_SIZE", "1") != "1":
         # The others will wait in MPI_Init. Before that call, MPICH's launcher heeds only death by a signal.
         _deliver_output()
@@ -39,6 +39,6 @@ def abort_on_uncaught_exceptions() -> None:
         try:
             previous(kind, error, traceback)
         finally:
-            _end_job()
+            _end_job(130 if issubclass(kind, KeyboardInterrupt) else 1)
 
     sys.excepthook = hook

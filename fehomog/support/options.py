@@ -12,6 +12,7 @@ from typing import Any, TypedDict, Unpack
 
 from fehomog.support import checks
 from fehomog.support.errors import InputError
+from fehomog.support.running import running
 
 DEFAULT_TOL = 1e-4
 DEFAULT_BUDGET = 3_000_000  # unknowns that a solver may choose by itself
@@ -39,6 +40,8 @@ class SolverOptions(TypedDict, total=False):
     estimate: With False, a fixed resolution is solved without the work for its error.
     petsc_options: Options for the linear solver. Those that start with `laplacian_` go to the
         solver inside its preconditioner.
+    assembly: "kernel" applies the forms by compiled kernels; "ufl" has DOLFINx and PETSc assemble them,
+        which is slower.
     scheme: For "fd": "filtered", "standard" or "monotone".
     iteration: For "fd": "howard" or "euler".
     controls: For "fd" and "lp": samples along each parameter of a continuous control set.
@@ -57,6 +60,7 @@ class SolverOptions(TypedDict, total=False):
     max_dofs: int | None
     estimate: bool
     petsc_options: Mapping[str, Any] | None
+    assembly: str | None
     scheme: str | None
     iteration: str | None
     controls: int | None
@@ -86,7 +90,8 @@ def solver_options[**P, T](*without: str) -> Callable[[Callable[P, T]], Callable
         def checked(*args: P.args, **kwargs: P.kwargs) -> T:
             for key in kwargs.keys() - signature.parameters.keys():
                 raise TypeError(f"{function.__name__}() got an unexpected keyword argument {key!r}")
-            return function(*args, **kwargs)
+            with running(kwargs.get("assembly")):
+                return function(*args, **kwargs)
 
         checked.__signature__ = signature  # type: ignore[attr-defined]
         checked.__doc__ = f"{inspect.getdoc(function)}\n\n{title}\n{text}"

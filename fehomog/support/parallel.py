@@ -5,17 +5,19 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fehomog.support import interrupts
 from fehomog.support.errors import FehomogError
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 
-def _portable(error: Exception | None) -> Exception | None:
+def _portable(error: BaseException | None) -> BaseException | None:
     """`error` in a form that survives the trip to another rank."""
     try:
         return pickle.loads(pickle.dumps(error))
@@ -25,19 +27,30 @@ def _portable(error: Exception | None) -> Exception | None:
 
 @contextmanager
 def together(comm: Intracomm) -> Iterator[None]:
-    """Run a block that does not communicate on `comm`; if it raises on any rank, raise on all."""
+    """Run a block that does not communicate on `comm`; if it raises on any rank, raise on all.
+
+    That includes `sys.exit` and Ctrl-C.
+    """
     if comm.size == 1:
+        interrupts.raise_pending()
         yield
         return
     error = None
     try:
-        yield
-    except Exception as caught:
+        with interrupts.allowed():
+            yield
+    except (Exception, SystemExit, KeyboardInterrupt) as caught:
         error = caught
     if total(comm, float(error is not None)):
         errors = comm.allgather(_portable(error))
         rank, first = next((i, e) for i, e in enumerate(errors) if e is not None)
         raise error if error is not None and rank == comm.rank else first
+
+
+def checkpoint(comm: Intracomm) -> None:
+    """In a long loop: raise KeyboardInterrupt on all ranks if any has had Ctrl-C."""
+    with together(comm):
+        pass
 
 
 def on_root[T](comm: Intracomm, task: Callable[[], T]) -> T:
@@ -68,6 +81,15 @@ def total(comm: Intracomm, local: Any) -> Any:
 def largest(comm: Intracomm, local: Any) -> float:
     """The maximum of an array that is spread over the ranks, some of which may hold none of it."""
     return max(comm.allgather(float(np.max(np.asarray(local, dtype=float), initial=-np.inf))))
+
+
+def exchange(comm: Intracomm, data: Any, sent: Sequence[int], received: Sequence[int]) -> Any:
+    """Send each rank its number of the rows of `data`, in order. Returns the rows that arrive."""
+    result = np.empty((sum(received), *data.shape[1:]), dtype=data.dtype)
+    width = prod(data.shape[1:])
+    counts = [[width * count for count in side] for side in (sent, received)]
+    comm.Alltoallv([np.ascontiguousarray(data), counts[0]], [result, counts[1]])
+    return result
 
 
 def share(count: int, rank: int, size: int) -> range:

@@ -1,16 +1,14 @@
 """The cache of compiled code.
 
-An entry is built in a private directory and published by one rename. So there are no locks and no
-half-written entries: ranks may race, and a job may be killed at any moment.
+An entry is built in a private directory, loaded, sealed with its files' checksums, and only then
+published, by one rename. So there are no locks and no half-written entries: ranks may race, and a
+job may be killed at any moment. An entry that no longer matches its seal is built again.
 """
 
 import atexit
 import hashlib
 import os
-import platform
-import shlex
 import shutil
-import sysconfig
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -18,21 +16,13 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from fehomog.fem.compiled.compiler import NoCompilerError, identity, target
 from fehomog.support.errors import InstallationError
 
 _UNFINISHED = "unfinished-"
 _ABANDONED = 24 * 3600  # seconds; far beyond any compilation, and any skew between a cluster's clocks
-
-
-def compiler() -> list[str]:
-    """The command that compiles C."""
-    for command in filter(None, (os.environ.get("CC"), sysconfig.get_config_var("CC"), "cc")):
-        if shutil.which((words := shlex.split(command))[0]):
-            return words
-    raise InstallationError(
-        "fehomog compiles its kernels on first use, but found no C compiler. Install one"
-        " (Debian, Ubuntu: apt install gcc libc6-dev), or name it in the variable CC."
-    )
+_SEAL = "checksums"
+_UNLOADABLE = (OSError, ImportError)
 
 
 @cache
@@ -50,12 +40,21 @@ def _roots() -> Iterator[Path]:
     yield _scratch()  # lasts as long as the process
 
 
-def _filled(directory: Path) -> bool:
-    """Purges of a scratch file system delete old files, and leave their directories."""
-    try:
-        return bool(os.listdir(directory))
-    except OSError:
-        return False
+def _digest(data: str | bytes) -> str:
+    return hashlib.sha256(data if isinstance(data, bytes) else os.fsencode(data)).hexdigest()[:16]
+
+
+def _checksums(directory: Path) -> bytes:
+    files = [path for path in sorted(directory.iterdir()) if path.name != _SEAL and path.is_file()]
+    return b"".join(os.fsencode(f"{_digest(path.read_bytes())} {path.name}\n") for path in files) + b"end\n"
+
+
+def _loaded[T](directory: Path, load: Callable[[Path], T]) -> T | None:
+    """What an entry holds, if it is whole. Scratch file systems purge old files one by one."""
+    with suppress(*_UNLOADABLE):
+        if (directory / _SEAL).read_bytes() == _checksums(directory):
+            return load(directory)
+    return None
 
 
 def _remove_abandoned(root: Path) -> None:
@@ -66,26 +65,50 @@ def _remove_abandoned(root: Path) -> None:
                 shutil.rmtree(path)
 
 
-def entry(name: str, contents: str, build: Callable[[Path], object]) -> Path:
-    """The directory that `build` fills for `contents`. It is built unless it is in the cache."""
-    key = hashlib.sha256(repr((contents, platform.machine(), platform.libc_ver())).encode())
+def _publish(private: Path, final: Path, load: Callable[[Path], object]) -> None:
+    with suppress(OSError):  # the disk is full, or another process was first
+        (private / _SEAL).write_bytes(_checksums(private))
+        private.chmod(0o755)
+        if final.exists() and _loaded(final, load) is None:
+            shutil.rmtree(final)
+        private.rename(final)
+
+
+def entry[T](name: str, contents: str, build: Callable[[Path], T], load: Callable[[Path], T]) -> T:
+    """The code for `contents`: what `load` makes of its directory, or else what `build` returns.
+
+    `build` fills an empty directory, and loads the result. Code that does not load raises OSError or
+    ImportError.
+    """
+    stem = f"{name}-{_digest(contents + target())}"
+    try:
+        folder = f"{stem}-{_digest(identity())}"
+    except NoCompilerError:  # on a compute node, any compiler's work will do
+        for directory in next(_roots()).glob(f"{stem}-*"):
+            if (found := _loaded(directory, load)) is not None:
+                return found
+        raise
+    trouble = None
     for root in _roots():
-        final = root / f"{name}-{key.hexdigest()[:20]}"
-        if _filled(final):
-            return final
+        if (found := _loaded(root / folder, load)) is not None:
+            return found
         try:
             root.mkdir(parents=True, exist_ok=True)
             private = Path(tempfile.mkdtemp(prefix=_UNFINISHED, dir=root))
-        except OSError:
+        except OSError as error:
+            trouble = error
             continue
-        _remove_abandoned(root)
         try:
-            build(private)
-            private.chmod(0o755)
-            with suppress(OSError):  # another process was first
-                private.rename(final)
+            _remove_abandoned(root)
+            built = build(private)
+            _publish(private, root / folder, load)
+            return built
+        except InstallationError:
+            raise
+        except _UNLOADABLE as error:  # as where a disk is mounted without the right to execute
+            trouble = error
         finally:
             shutil.rmtree(private, ignore_errors=True)
-        if _filled(final):
-            return final
-    raise InstallationError("found no writable directory for compiled code: set FEHOMOG_CACHE to one")
+    raise InstallationError(
+        f"compiled code cannot be written and loaded ({trouble}): set FEHOMOG_CACHE to a writable directory"
+    )

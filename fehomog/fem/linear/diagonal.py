@@ -11,10 +11,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fehomog.fem.linear.axes import Dense, Fourier, is_fourier
+from fehomog.fem.linear.preconditioner import Laplacian
 from fehomog.fem.spaces.slabs import slabs_of, turn
 from fehomog.fem.spaces.space import Space
 from fehomog.support.checks import Array
-from fehomog.support.parallel import share, spread, total
+from fehomog.support.parallel import spread
 
 _DENSE_LIMIT = 3000  # nodes along an axis, past which the eigenproblem costs more than multigrid
 
@@ -49,18 +50,16 @@ def diagonalisable(space: Space) -> bool:
     return all(n <= _DENSE_LIMIT or is_fourier(x, space.degree, grid.periodic) for x, n in axes)
 
 
-class DiagonalLaplacian:
+class DiagonalLaplacian(Laplacian):
     """`left` is Sᵀ and `right` is S, so Krylov vectors have the energy norm as their Euclidean norm.
 
     On a box, a scalar is fixed on the whole boundary, and a vector in its tangential part.
     """
 
-    exact = True
-
     def __init__(self, space: Space, scalar: bool) -> None:
         self.slabs, self._owned = slabs_of(space), space.owned
-        self._comm, grid = space.comm, self.slabs.grid
-        columns = share(self.slabs.shape[1], self._comm.rank, self._comm.size)
+        self.comm, grid = space.comm, self.slabs.grid
+        columns = self.slabs.columns[self.comm.rank]
         self._shape = (self.slabs.shape[0], len(columns), *self.slabs.shape[2:])
 
         def ends(component: int, axis: int) -> str:
@@ -93,21 +92,18 @@ class DiagonalLaplacian:
             slab = self.slabs.collect(values)
             for i in range(1, len(axes)):
                 slab = axes[i].forward(slab, i)
-            np.multiply(axes[0].forward(turn(self._comm, slab, 0, self.slabs.shape[0]), 0), scale, out=out)
+            slab = turn(self.comm, slab, 0, self.slabs.rows, self.slabs.columns)
+            np.multiply(axes[0].forward(slab, 0), scale, out=out)
         return result.ravel()
 
     def right(self, y: Array) -> Array:
         result = np.empty((self._owned, len(self._components)))
         parts = y.reshape(len(self._components), *self._shape)
         for values, (axes, _, scale), out in zip(parts, self._components, result.T, strict=True):
-            slab = turn(self._comm, axes[0].backward(values * scale, 0), 1, self.slabs.shape[1])
+            slab = turn(
+                self.comm, axes[0].backward(values * scale, 0), 1, self.slabs.columns, self.slabs.rows
+            )
             for i in range(1, len(axes)):
                 slab = axes[i].backward(slab, i)
             out[:] = self.slabs.distribute(slab)
         return result
-
-    def norm(self, residual: Array, left: Array) -> float:
-        return float(np.sqrt(total(self._comm, left @ left)))
-
-    def close(self) -> None:
-        pass

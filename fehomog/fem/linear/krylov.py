@@ -1,62 +1,113 @@
-"""GMRES on an operator that is never assembled."""
+"""Krylov methods on an operator that is given as a function: our GMRES, or the one that the user chose."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 
 import numpy as np
 from petsc4py import PETSc
 
-from fehomog.fem.linear.laplacian import Laplacian
+from fehomog.fem.linear.gmres import gmres
 from fehomog.fem.linear.petsc import configured
+from fehomog.fem.linear.preconditioner import Laplacian
 from fehomog.fem.spaces.space import Space
 from fehomog.support.checks import Array
 from fehomog.support.options import Options
+from fehomog.support.parallel import checkpoint
 
 MAX_ITERATIONS = 400
+_RESTART = (20, 100)  # steps in a cycle: strong anisotropy gains up to the most
+_BASIS = 500e6  # bytes, which set the steps between these
 
-
-class _Shell:
-    def __init__(self) -> None:
-        self.action: Callable[[Array], Array] | None = None
-
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        assert self.action
-        y.array_w[:] = self.action(x.array_r)
+type Action = Callable[[Array], Array]
 
 
 class Krylov:
-    """PETSc's GMRES on an operator that is given as a function, between the factors of `laplacian`."""
+    """Solves between the factors of `laplacian`. With `options`, PETSc does.
+
+    Attributes:
+        residual: Of the last solve, in the norm of `laplacian`, if it is known.
+    """
 
     def __init__(self, space: Space, laplacian: Laplacian, options: Options) -> None:
-        self._laplacian, self._options, self._shell = laplacian, options, _Shell()
-        size = (laplacian.size, PETSc.DECIDE)
-        self._matrix = PETSc.Mat().createPython((size, size), self._shell, comm=space.comm)
-        self._x, self._b = self._matrix.createVecs()
-        self._ksp = PETSc.KSP().create(space.comm)
-        self._ksp.setOperators(self._matrix)
-        self._ksp.getPC().setType("none")
-        self._ksp.setType("gmres")
+        self._space, self._laplacian, self._options = space, laplacian, options
+        self._basis: Array | None = None
         self.iterations = 0
-        self.residual = np.inf  # as the last solve saw it
+        self.residual: float | None = None
 
-    def solve(self, action: Callable[[Array], Array], left: Array, rtol: float) -> tuple[Array, str | None]:
-        """Solve action(x) = r, given `left(r)`. Returns x, and why it failed if it did."""
-        laplacian = self._laplacian
-        self._shell.action = lambda y: laplacian.left(action(laplacian.right(y)))
-        self._b.array_w[:] = left
-        self._ksp.setTolerances(rtol=rtol, atol=0.0, max_it=MAX_ITERATIONS)
-        try:
-            with configured(self._ksp, self._options):
-                self._ksp.solve(self._b, self._x)
-        finally:
-            self._shell.action = None
-        self.iterations += self._ksp.getIterationNumber()
-        self.residual = self._ksp.getResidualNorm()
-        return laplacian.right(self._x.array_r), failure_of(self._ksp)
+    def solve(self, action: Action, left: Array, rtol: float) -> tuple[Array, str | None]:
+        """Solve action(x) = r, given `left(r)`. Returns x, and why it failed if it did.
+
+        A large image is solved in single precision, which may stop short of `rtol`.
+        """
+        if self._options or not self._laplacian.symmetric:
+            return self._by_petsc(action, left, rtol)
+        laplacian, fast = self._laplacian, self._laplacian.fastest()
+        self.residual = length = laplacian.length(left)
+        if not 0 < length < np.inf:
+            return laplacian.right(
+                np.zeros(len(left))
+            ), "the right-hand side is not finite" if length else None
+        if self._basis is None:
+            vector = self._space.dofs * np.dtype(fast.dtype).itemsize * laplacian.copies
+            self._basis = np.empty((int(np.clip(_BASIS / vector, *_RESTART)) + 1, len(left)), fast.dtype)
+        np.divide(left, length, out=self._basis[0])
+        rtol = max(rtol, fast.noise)
+        y, residual, steps = gmres(
+            self._space.comm, fast.between(action), self._basis, laplacian.size, rtol, MAX_ITERATIONS
+        )
+        self.iterations += steps
+        self.residual = length * float(np.hypot(residual, fast.noise))
+        y *= length
+        why = "DIVERGED_MAX_IT" if steps >= MAX_ITERATIONS else "DIVERGED_BREAKDOWN"
+        return laplacian.right(y), None if residual <= rtol else _stopped(why, steps)
+
+    def _by_petsc(self, action: Action, left: Array, rtol: float) -> tuple[Array, str | None]:
+        comm, laplacian = self._space.comm, self._laplacian
+
+        def product(y: Array) -> Array:
+            checkpoint(comm)
+            return laplacian.left(action(laplacian.right(y)))[: laplacian.size]
+
+        shell, size = _Shell(product), (laplacian.size, PETSc.DECIDE)
+        with ExitStack() as stack:
+            matrix, ksp = PETSc.Mat().createPython((size, size), shell, comm=comm), PETSc.KSP().create(comm)
+            x, b = matrix.createVecs()
+            for part in (matrix, x, b, ksp):
+                stack.callback(part.destroy)
+            ksp.setOperators(matrix)
+            ksp.getPC().setType("none")
+            ksp.setType("gmres")
+            ksp.setTolerances(rtol=rtol, atol=0.0, max_it=MAX_ITERATIONS)
+            b.array_w[:] = left[: laplacian.size]
+            with configured(ksp, self._options):
+                ksp.solve(b, x)
+                if shell.error:
+                    raise shell.error
+            self.iterations += ksp.getIterationNumber()
+            self.residual = None
+            return laplacian.right(x.array_r), failure_of(ksp)
 
     def close(self) -> None:
-        """Free PETSc's objects. Collective."""
-        for part in (self._ksp, self._matrix, self._x, self._b):
-            part.destroy()
+        """Free the basis."""
+        self._basis = None
+
+
+class _Shell:
+    """An exception would come out of PETSc as its error 101. So it is kept, and NaNs stop the solver."""
+
+    def __init__(self, product: Action) -> None:
+        self._product = product
+        self.error: BaseException | None = None
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        try:
+            y.array_w[:] = np.nan if self.error else self._product(x.array_r)
+        except BaseException as error:
+            self.error, y.array_w[:] = error, np.nan
+
+
+def _stopped(why: object, steps: int) -> str:
+    return f"the linear solver stopped with {why} after {steps} iterations"
 
 
 def failure_of(ksp: PETSc.KSP) -> str | None:
@@ -65,4 +116,4 @@ def failure_of(ksp: PETSc.KSP) -> str | None:
     if code > 0:
         return None
     name = next((name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == code), code)
-    return f"the linear solver stopped with {name} after {ksp.getIterationNumber()} iterations"
+    return _stopped(name, ksp.getIterationNumber())

@@ -71,7 +71,7 @@ def constrain(matrix: PETSc.Mat, space: Space, free: Array | None) -> PETSc.Mat:
     diagonal = matrix.getDiagonal()
     size = np.abs(diagonal.array).reshape(-1, block).mean(axis=1)
     if free is None:
-        if space.index_map.local_range[0] == 0 and space.owned:
+        if space.ghosts.start == 0 and space.owned:
             diagonal.array[:block] += size[0]
         matrix.setDiagonal(diagonal)
         diagonal.destroy()

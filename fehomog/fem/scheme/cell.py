@@ -1,7 +1,8 @@
 """The cell problem on one space."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 from mpi4py import MPI
 
@@ -68,9 +69,19 @@ class CellProblem:
         """No corrector, and the mean of F(Q, y) that would be right if A were a multiple of I."""
         space, sums = self.space, np.zeros(2)
         zero = State(np.zeros((space.owned, space.dim)), None)
-        for part, _, best in self.policy.choices(Q, zero):
-            weights = space.weights[part] / trace(best.A)
-            sums += weights @ best.value, weights.sum()
+        F = self.policy.operator
+        parts: Iterator[tuple[Array, Any]]
+        if self.medium.piecewise_constant and F.kind and not self.policy.lower:  # once for each phase
+            phases = np.unique(self.phases)
+            volumes = np.bincount(np.searchsorted(phases, self.phases), space.cell_volumes(), len(phases))
+            p = self.medium.sample(np.zeros((len(phases), space.dim)), phases)
+            parts = iter([(volumes, F.maximise(np.tile(Q, (len(phases), 1, 1)), p))] if len(phases) else [])
+        else:
+            parts = ((space.weights[part], best) for part, _, best in self.policy.choices(Q, zero))
+        with together(self.comm):
+            for weights, best in parts:
+                weights = weights / trace(best.A)
+                sums += weights @ best.value, weights.sum()
         sums = total(self.comm, sums)
         return State(zero.w, float(sums[0] / sums[1]))
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from fehomog.fem.scheme.ergodic import ErgodicProblem, ErgodicSolution
 from fehomog.fem.scheme.indicators import defect_shares
-from fehomog.fem.scheme.lower import values
 from fehomog.fem.scheme.policy import State
 from fehomog.fem.scheme.quadrature import cell_means, cell_quadrature_errors
 from fehomog.fem.scheme.solution import Solution
@@ -61,7 +60,7 @@ class DiffusionProblem(ErgodicProblem):
             if largest(space.comm, np.abs(self.policy.h)) > 0:
                 raise InputError("h: effective_diffusivity cannot take one, as a diffusion has no source")
         measure, before = part.measure, self.scheme.solver.iterations
-        tilted = np.stack([P + values(space, one.state.w) for P, one in zip(Q, parts, strict=True)], axis=1)
+        tilted = np.stack([P + space.values(one.state.w) for P, one in zip(Q, parts, strict=True)], axis=1)
         flux = tilted @ np.asarray(self.policy.B) / measure.mass
         density, integrand = 1 - space.divergence(measure.zeta), flux @ tilted.swapaxes(1, 2)
         D = space.integral(density[:, None, None] * integrand)

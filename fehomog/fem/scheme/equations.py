@@ -5,9 +5,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from fehomog.fem.linear.gmres import subtract
 from fehomog.fem.linear.laplacian import make_laplacian
 from fehomog.fem.scheme.jacobian import JacobianSolver
-from fehomog.fem.scheme.lower import Lower, load
+from fehomog.fem.scheme.lower import Lower
 from fehomog.fem.scheme.policy import Policy, State
 from fehomog.operators.held import Held
 from fehomog.support.checks import Array
@@ -73,7 +74,8 @@ class Scheme:
         self.lower = Lower(self.space, policy.drift, policy.discount, torus) if policy.coupled else None
         self.laplacian = make_laplacian(self.space, free, options[1])
         self.solver = JacobianSolver(self.space, self.laplacian, free, options[0])
-        self.reproducible = self.laplacian.exact and not options[0]
+        self.reproducible = self.laplacian.reproducible and not options[0]
+        self._border: Array | None = None  # z ↦ (γ, div z), for the current policy
 
     def residual(self, Q: Array, state: State) -> Residual:
         """Improve the policy at `state`, and return the residual there.
@@ -84,21 +86,24 @@ class Scheme:
         size, source = policy.improve(Q, state)
         weights, G = space.weights, policy.G
         sums = total(
-            space.comm, np.array([size, source, weights @ G, weights @ policy.gamma, weights @ G**2])
+            space.comm, np.array([size, source, weights @ G, weights @ policy.gamma, space.square(G)])
         )
         shift = sums[2] / sums[3] if self.torus else 0.0
-        vector = space.apply(state.w, None, G - shift * policy.gamma if self.torus else G)[0]
+        vector = space.apply(state.w, None, G)[0]
+        if self.torus:
+            self._border = space.apply(None, None, policy.gamma)[0]
+            subtract(vector, shift, self._border)
         if self.term:
             vector += self.term.residual(state.w)
         left = self.laplacian.left(vector)
-        norm = np.hypot(self.laplacian.norm(vector, left), self.torus * sums[2] / np.sqrt(space.volume))
+        norm = np.hypot(self.laplacian.length(left), self.torus * sums[2] / np.sqrt(space.volume))
         return Residual(vector, left, shift, norm, np.sqrt(sums[0] + sums[4]), ROUND_OFF * np.sqrt(sums[1]))
 
     def step(self, residual: Residual, rtol: float) -> tuple[State, str | None]:
         """The Newton step for the current policy, to be subtracted; and why it failed, if it did."""
         space, policy = self.space, self.policy
         mass = space.integral(policy.gamma)
-        border = space.apply(None, None, policy.gamma)[0] / mass if self.torus else None
+        border = None if self._border is None else self._border / mass
         lower, extra = self.lower, self.term.action if self.term else None
         w, failure = self.solver.solve(
             policy.B, residual.vector, residual.left, rtol, border, False, lower, extra
@@ -123,20 +128,19 @@ class Scheme:
         """
         space = self.space
         rot = np.vdot(state.w, space.apply(state.w, None, None)[0]) if space.dim > 1 else 0.0
-        return float(np.sqrt(abs(total(space.comm, space.weights @ self.policy.G**2 + rot))))
+        return float(np.sqrt(abs(total(space.comm, space.square(self.policy.G) + rot))))
 
     def measure(self, rtol: float, guess: Array | None = None) -> Measure:
         """The current policy's invariant measure ρ ∝ γ(1 - div ζ), where Jᵀζ = [z ↦ (B:Dz + β·z, 1)]."""
         space, policy, lower = self.space, self.policy, self.lower
         zeta = np.zeros((space.owned, space.dim)) if guess is None else guess
-        ones, failure = np.full(len(space.weights), -1.0), None
-        target = rtol * np.sqrt(space.volume)
+        target, failure = rtol * np.sqrt(space.volume), None
         for _ in range(4):  # the Krylov method's own norm may differ from this one
-            vector = space.apply(zeta, policy.B, ones, transpose=True)[0]
+            vector = space.apply(zeta, policy.B, -1.0, transpose=True)[0]
             if lower:
                 vector = lower.tested(vector + lower.transposed(zeta, -1.0))
             left = self.laplacian.left(vector)
-            norm = self.laplacian.norm(vector, left)
+            norm = self.laplacian.length(left)
             if norm <= target or failure:
                 break
             step, failure = self.solver.solve(policy.B, vector, left, 0.8 * target / norm, None, True, lower)
@@ -147,10 +151,14 @@ class Scheme:
         if not failure and not norm <= max(target, 1e-8 * np.sqrt(space.volume)):
             failure = f"its residual stalled at {norm:.1e}"
 
-        mass = space.weights * policy.density(zeta)
-        h = mass * policy.h
-        sums = total(space.comm, np.array([mass.sum(), h.sum(), np.abs(h).sum(), np.minimum(mass, 0).sum()]))
-        A = total(space.comm, np.einsum("n,nij->ij", mass / policy.gamma, policy.B)) / sums[0]
+        mass, sums = policy.density(zeta), np.zeros(4)
+        for part in space.pieces():
+            m = np.multiply(mass[part], space.weights[part], out=mass[part])
+            h = m * policy.h[part]
+            sums += m.sum(), h.sum(), np.abs(h).sum(), np.minimum(m, 0).sum()
+        sums = total(space.comm, sums)
+        mass /= policy.gamma
+        A = total(space.comm, policy.B.weighted_sum(mass)) / sums[0]
         h_bar, h_size, negative = (sums[1:] / sums[0]).tolist()
         if sums[0] < 0:  # the signs are the other way round
             negative = 1 - negative
@@ -159,7 +167,7 @@ class Scheme:
         )
         if not policy.lower:
             return measure
-        mass /= policy.gamma * sums[0]
+        mass /= sums[0]
         speed = np.abs(mass) @ np.linalg.norm(policy.drift, axis=1)
         *drift, discount, speed = total(
             space.comm, np.array([*mass @ policy.drift, mass @ policy.discount, speed])
@@ -181,7 +189,7 @@ class Scheme:
         """
         space, policy = self.space, self.policy
         assert self.lower
-        vector = self.lower.tested(load(space, source))
+        vector = self.lower.tested(space.load(source))
         xi = self.solver.solve(policy.B, vector, self.laplacian.left(vector), rtol, None, True, self.lower)[0]
         return xi + space.integral(policy.gamma * space.divergence(xi)) / measure.mass * measure.zeta
 

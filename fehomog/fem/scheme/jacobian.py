@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fehomog.fem.linear.diagonal import DiagonalLaplacian
-from fehomog.fem.linear.krylov import Krylov
-from fehomog.fem.linear.laplacian import Laplacian
+from fehomog.fem.linear.gmres import subtract
+from fehomog.fem.linear.krylov import Action, Krylov
 from fehomog.fem.linear.petsc import constrain
+from fehomog.fem.linear.preconditioner import Laplacian
 from fehomog.fem.scheme.assembled import Inverse
 from fehomog.fem.scheme.lower import Lower
+from fehomog.fem.spaces.kernel import Symmetric
 from fehomog.fem.spaces.space import Space
 from fehomog.support.checks import Array
 from fehomog.support.options import Options
 from fehomog.support.parallel import total
-
-type Action = Callable[[Array], Array]
 
 _RESCUE_LIMIT = {1: np.inf, 2: 70_000, 3: 15_000}  # unknowns, up to which LU takes over from GMRES
 _DRIFT_LIMIT = {1: np.inf, 2: 600_000, 3: 70_000}  # the same against a drift: the factors fill about 2 GB
@@ -39,7 +38,6 @@ class JacobianSolver:
         self._assemble = any(key.startswith("pc_") for key in options) or options.get("ksp_type") == "preonly"
         self._krylov = Krylov(space, laplacian, {} if self._assemble else options)
         self._assemblers: dict[Any, Any] = {}
-        self._energy = isinstance(laplacian, DiagonalLaplacian)
         self._kept: tuple[Inverse, Array | float] | None = None  # with the drift that it is for
 
     @property
@@ -50,12 +48,11 @@ class JacobianSolver:
     @property
     def known_residual(self) -> float | None:
         """The last solve's residual in the dual norm of H¹, if that is the norm that GMRES worked in."""
-        trusted = self._energy and not self._assemble and not self._options
-        return self._krylov.residual if trusted else None
+        return None if self._assemble else self._krylov.residual
 
     def solve(
         self,
-        B: Array,
+        B: Symmetric,
         rhs: Array,
         left: Array,
         rtol: float,
@@ -70,20 +67,22 @@ class JacobianSolver:
         """
         space = self._space
 
-        def action(x: Array) -> Array:
-            result, part = (
-                lower.apply(x, B) if lower and not transpose else space.apply(x, B, None, transpose)
-            )
+        def action(x: Array, plain: Callable[[Array], tuple[Array, float]] | None = None) -> Array:
+            if lower and not transpose:
+                result, part = lower.apply(x, B)
+            else:
+                result, part = plain(x) if plain else space.apply(x, B, None, transpose)
             if lower and transpose:
                 result = lower.tested(result + lower.transposed(x))
             if border is not None:
-                result -= total(space.comm, part) * border
+                subtract(result, total(space.comm, part), border)
             return result + extra(x) if extra else result
 
         small = not self._options and space.dofs <= (_DRIFT_LIMIT if lower else _RESCUE_LIMIT)[space.dim]
         self._assemble = self._assemble or bool(small and lower and lower.peclet() > _DOMINANT)
         if not self._assemble:
-            x, failure = self._krylov.solve(action, left, rtol)
+            with space.jacobian(B, transpose) as plain:
+                x, failure = self._krylov.solve(lambda x: action(x, plain), left, rtol)
             if not failure or not small:
                 return x, failure
             self._assemble = True
@@ -97,7 +96,7 @@ class JacobianSolver:
         return x, inverse.failure
 
     def _preconditioned(
-        self, action: Action, B: Array, left: Array, rtol: float, transpose: bool, lower: Lower | None
+        self, action: Action, B: Symmetric, left: Array, rtol: float, transpose: bool, lower: Lower | None
     ) -> tuple[Array, str | None]:
         """GMRES on J K⁻¹L, which is close to the Laplacian L, for an assembled K that is close to J."""
         space, before = self._space, self.iterations
@@ -122,7 +121,7 @@ class JacobianSolver:
             return self._preconditioned(action, B, left, rtol, transpose, lower)
         return x, failure
 
-    def _matrix(self, B: Array, lower: Lower | None, transpose: bool) -> PETSc.Mat:
+    def _matrix(self, B: Symmetric, lower: Lower | None, transpose: bool) -> PETSc.Mat:
         """J, made regular."""
         from fehomog.fem import forms
         from fehomog.fem.spaces import assembly

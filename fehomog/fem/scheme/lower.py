@@ -4,25 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from fehomog.fem.spaces.kernel import Symmetric
 from fehomog.fem.spaces.space import Space
 from fehomog.support.checks import Array
 from fehomog.support.parallel import total
-
-
-def values(space: Space, w: Array) -> Array:
-    """The field w."""
-    return space.to_field(space.element.values @ space.with_ghosts(w)[space.dofmap])
-
-
-def load(space: Space, field: Array) -> Array:
-    """The vector z ↦ (field, z)."""
-    tested, local = (
-        space.element.values.T @ space.by_cell(space.weights[:, None] * field),
-        space.local_zeros(space.dim),
-    )
-    for i in range(space.dim):
-        local[:, i] = np.bincount(space.dofmap.ravel(), tested[:, :, i].ravel(), len(local))
-    return space.summed(local)
 
 
 class Lower:
@@ -38,20 +23,20 @@ class Lower:
     @cached_property
     def _shares(self) -> Array:
         """Of each node in the mean."""
-        return load(self.space, np.ones(self.drift.shape))[:, 0] / self.space.volume
+        return self.space.load(np.ones(self.drift.shape))[:, 0] / self.space.volume
 
     def centred(self, w: Array) -> Array:
         """`w` with mean zero, on the torus."""
         return w - total(self.space.comm, self._shares @ w) if self.torus else w
 
-    def apply(self, w: Array, B: Array) -> tuple[Array, float]:
+    def apply(self, w: Array, B: Symmetric) -> tuple[Array, float]:
         """As `Space.apply`, with the factor B:Dw + β·w."""
         w = self.centred(w)
-        return self.space.apply(w, B, np.einsum("ni,ni->n", self.drift, values(self.space, w)))
+        return self.space.apply(w, B, np.einsum("ni,ni->n", self.drift, self.space.values(w)))
 
     def transposed(self, zeta: Array, s: float = 0.0) -> Array:
         """The vector z ↦ (div ζ + s, β·z), before `tested`."""
-        return load(self.space, self.drift * (self.space.divergence(zeta) + s)[:, None])
+        return self.space.load(self.drift * (self.space.divergence(zeta) + s)[:, None])
 
     def tested(self, vector: Array) -> Array:
         """The transpose of `centred`: a vector as test functions of mean zero see it."""

@@ -1,11 +1,12 @@
 """An iterate, and the best policy at it."""
 
 from collections.abc import Iterator
+from itertools import combinations, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fehomog.fem.scheme.lower import values
+from fehomog.fem.scheme.pucci import improve_pucci
 from fehomog.fem.spaces.space import Space
 from fehomog.media.medium import restrict
 from fehomog.operators import matrices
@@ -14,8 +15,6 @@ from fehomog.operators.held import Held, Tilted, unwrapped
 from fehomog.support.checks import Array, point_text
 from fehomog.support.errors import InputError
 from fehomog.support.parallel import largest, together
-
-_CHUNK = 8192  # points in one call of the operator, whose temporaries then stay in the cache
 
 
 class State(NamedTuple):
@@ -39,9 +38,10 @@ class Policy:
     def __init__(self, space: Space, operator: Operator, p: Values) -> None:
         self.space, self.operator, self.p = space, operator, p
         count = len(space.weights)
-        self.G, self.gamma, self.h = np.empty((3, count))
-        self.B = matrices.empty(count, space.dim)
-        self.control: Array = np.empty((0, 0))
+        self.G, self.gamma, self.h = np.empty(count), np.empty(count), np.zeros(count)
+        self.B = matrices.Packed(count, space.dim)
+        self._control: Array = np.empty((0, 0))
+        self._without_control: tuple[Array, State] | None = None
         self.coupled = operator.first_order or isinstance(operator, Tilted)
         self.lower = operator.first_order or isinstance(operator, Held)
         self.drift, self.discount = np.zeros((space.dim, count * self.lower)).T, np.zeros(count * self.lower)
@@ -57,33 +57,63 @@ class Policy:
         return F.maximise(M, p) if level is None else F.normalise(M, p, level)
 
     def choices(self, Q: Array, state: State) -> Iterator[tuple[slice, Array, Choice | Terms]]:
-        """Piece by piece: the Hessians, and the operator's answer there. `B` serves as scratch space."""
-        Dw = self.space.gradient(state.w, out=self.B)
-        w = values(self.space, state.w) if self.coupled else None
-        with together(self.space.comm):
-            for start in range(0, len(Dw), _CHUNK):
-                part = slice(start, start + _CHUNK)
-                M = Dw[part]
-                for i in range(len(Q)):
-                    M[:, i, i] += Q[i, i]
-                    for j in range(i):
-                        M[:, i, j] = M[:, j, i] = (M[:, i, j] + M[:, j, i]) / 2 + Q[i, j]
-                level, u = (field[part] if np.ndim(field) else field for field in (state.level, self.u))
-                best = self.best(M, None if w is None else w[part], u, restrict(self.p, part), level)
-                slope = matrices.trace(best.A)
-                if not (slope > 0).all():
-                    self.refuse(start + int(np.argmin(slope > 0)), best.A[np.argmin(slope > 0)])
-                yield part, M, best
+        """Piece by piece: the Hessians, and the operator's answer there.
+
+        The call is collective. The loop over its result is not, and belongs in a block of `together`.
+        """
+        w = self.space.values(state.w) if self.coupled else None
+
+        def answer(part: slice, M: Array) -> tuple[slice, Array, Choice | Terms]:
+            for i in range(len(Q)):
+                M[:, i, i] += Q[i, i]
+                for j in range(i):
+                    M[:, i, j] = M[:, j, i] = (M[:, i, j] + M[:, j, i]) / 2 + Q[i, j]
+            level, u = (field[part] if np.ndim(field) else field for field in (state.level, self.u))
+            best = self.best(M, None if w is None else w[part], u, restrict(self.p, part), level)
+            slope = matrices.trace(best.A)
+            ok = slope > 0
+            if not unwrapped(self.operator).kind:  # B has no room for a skew part
+                for i, j in combinations(range(len(Q)), 2):
+                    ok &= np.abs(best.A[:, i, j] - best.A[:, j, i]) < 1e-9 * slope
+            if not ok.all():
+                self.refuse(part.start + int(ok.argmin()), best.A[ok.argmin()])
+            return part, M, best
+
+        return starmap(answer, self.space.gradients(state.w))
+
+    @property
+    def control(self) -> Array:
+        """The field of the control. Collective, since the C kernel leaves it out."""
+        if self._without_control:
+            choices = self.choices(*self._without_control)
+            with together(self.space.comm):
+                for part, _, best in choices:
+                    self._keep(part, best.control)
+            self._without_control = None
+        return self._control
+
+    def _keep(self, part: slice, control: Array) -> None:
+        if self._control.shape != (len(self.G), control.shape[1]):
+            self._control = np.empty((control.shape[1], len(self.G))).T
+        self._control[part] = control
 
     def improve(self, Q: Array, state: State) -> tuple[float, float]:
         """Take the best policy at `state`. Returns this rank's parts of ‖M‖² and ‖γ·other terms‖²."""
+        if (size := improve_pucci(self, Q, state)) is not None:
+            self._without_control = Q, state
+            return size, 0.0
+        self._without_control, choices = None, self.choices(Q, state)
+        with together(self.space.comm):
+            return self._take(choices, Q, state)
+
+    def _take(
+        self, choices: Iterator[tuple[slice, Array, Choice | Terms]], Q: Array, state: State
+    ) -> tuple[float, float]:
         weights, size, source = self.space.weights, 0.0, 0.0
-        for part, M, best in self.choices(Q, state):
+        for part, M, best in choices:
             gamma = np.divide(len(Q), matrices.trace(best.A), out=self.gamma[part])
             self.G[part], self.h[part] = best.value, best.h
-            if self.control.shape != (len(weights), best.control.shape[1]):
-                self.control = np.empty((best.control.shape[1], len(weights))).T
-            self.control[part] = best.control
+            self._keep(part, best.control)
             other, A = self.h[part], best.A
             if isinstance(best, Terms):
                 level = state.level[part] if np.ndim(state.level) else state.level
@@ -96,7 +126,8 @@ class Policy:
             source += weights[part] @ (gamma * other) ** 2
             if isinstance(best, Terms):
                 self.drift[part], self.discount[part] = gamma[:, None] * best.drift, gamma * best.discount
-            np.multiply(A, gamma[:, None, None], out=self.B[part])
+            for row, (i, j) in zip(self.B.entries, self.B.pairs, strict=True):
+                np.multiply(A[:, i, j], gamma, out=row[part])
         return size, source
 
     def _given(self, best: Terms, part: slice) -> Array:
@@ -113,22 +144,22 @@ class Policy:
         raise InputError(f"operator: not elliptic at {where}, where it gave A = {np.round(A, 12).tolist()}")
 
     def check_elliptic(self) -> None:
-        """Refuse a policy whose A is not symmetric and positive definite. Users' operators can give one."""
+        """Refuse a policy whose A is not positive definite. Users' operators can give one."""
         if unwrapped(self.operator).kind:
             return
         with together(self.space.comm):
-            ok = matrices.positive_definite(self.B)
-            for i, j in zip(*np.triu_indices(self.space.dim, 1), strict=True):
-                ok &= np.abs(self.B[:, i, j] - self.B[:, j, i]) < 1e-9
-            if not ok.all():
-                self.refuse(int(ok.argmin()), self.B[ok.argmin()] / self.gamma[ok.argmin()])
+            for part in self.space.pieces():
+                if not (ok := matrices.positive_definite(self.B[part])).all():
+                    point = part.start + int(ok.argmin())
+                    self.refuse(point, self.B[point] / self.gamma[point])
 
     def cordes_margin(self) -> float | None:
         """The least 1/2 - |A|²/(tr A)² in 3D. In 1D and 2D the Cordes condition always holds."""
         if self.space.dim < 3:
             return None
-        return 0.5 - largest(self.space.comm, matrices.contract(self.B, self.B)) / 9
+        return 0.5 - largest(self.space.comm, self.B.largest_square()) / 9
 
     def density(self, zeta: Array) -> Array:
         """γ(1 - div ζ)."""
-        return self.gamma * (1 - self.space.divergence(zeta))
+        field = self.space.divergence(zeta)
+        return np.multiply(np.subtract(1, field, out=field), self.gamma, out=field)

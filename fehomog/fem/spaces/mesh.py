@@ -1,5 +1,6 @@
 """Distributed DOLFINx meshes of boxes, tori and users' domains."""
 
+import weakref
 from dataclasses import dataclass
 from functools import cached_property
 from math import factorial, prod
@@ -16,8 +17,10 @@ from fehomog.fem.spaces.element import SIMPLICES, TENSOR_CELLS, corners, tabulat
 from fehomog.geometry.meshdata import MeshData
 from fehomog.geometry.triangulation import Refinement, kuhn
 from fehomog.support.checks import Array
-from fehomog.support.fenics import from_cells
+from fehomog.support.fenics import coordinate_element, from_cells
 from fehomog.support.parallel import share, total
+
+_UNEVEN = 1.4  # the load of a rank against the mean, which the faster kernels on whole layers make up for
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +42,13 @@ class Grid:
 
 
 class Mesh:
-    """A DOLFINx mesh, with the grid or the phases that it was made from."""
+    """A DOLFINx mesh, with the grid or the phases that it was made from.
 
-    def __init__(self, native: dolfinx.mesh.Mesh, grid: Grid | None = None, phases: Array | None = None):
-        self.native, self.phases = native, phases
+    A grid of boxes comes with a communicator instead. A solve there needs no DOLFINx mesh, so that waits.
+    """
+
+    def __init__(self, source: Any, grid: Grid | None = None, phases: Array | None = None):
+        self.phases = phases
         self.refinement: Refinement | None = None
         """Set if the mesh can be refined locally. `index` then holds the number there of each local cell."""
         self.index = np.empty(0, dtype=int)
@@ -50,23 +56,43 @@ class Mesh:
         """Set if the cells are the boxes of a grid."""
         widths = np.concatenate([np.diff(x) for x in grid.nodes]) if grid else np.ones(1)
         self.stretched = bool(widths.max() > 20 * widths.min())
-        self.comm: MPI.Intracomm = native.comm
-        self.dim: int = native.topology.dim
-        self.cell: str = native.topology.cell_name()
-        self.count: int = native.topology.index_map(self.dim).size_local
-        self.geometry = native.ufl_domain().ufl_coordinate_element().basix_element
+        self.layers: list[int] | None = None
+        """On a grid whose ranks hold whole layers of boxes along axis 0: where those begin, and their end."""
+        self.comm: MPI.Intracomm = source.Dup() if self.grid else source.comm
+        if self.grid:
+            weakref.finalize(self, self.comm.free)
+            self.layers, self.run = _parts(self.comm, self.grid)
+            self.dim, self.count = len(self.grid.nodes), len(self.run)
+            self.cell = TENSOR_CELLS[self.dim - 1]
+            self.geometry = coordinate_element(self.cell, 1, self.dim)[0].basix_element
+        else:
+            self.native, self.dim, self.cell = source, source.topology.dim, source.topology.cell_name()
+            self.count = source.topology.index_map(self.dim).size_local
+            self.geometry = source.ufl_domain().ufl_coordinate_element().basix_element
         self.order: int = self.geometry.degree
         self.affine = bool(self.grid) or (self.order == 1 and self.cell in SIMPLICES)
 
     @cached_property
-    def boxes(self) -> Array:
-        """On a grid, each cell's index along each axis, with shape (dim, cells)."""
+    def native(self) -> dolfinx.mesh.Mesh:
+        """The DOLFINx mesh. On a grid its first use is collective."""
         assert self.grid
-        index = self.native.topology.original_cell_index[: self.count]
-        return np.array(np.unravel_index(index, self.grid.shape), dtype=np.int32)
+        return _native_grid(self.comm, self.grid, self.boxes)
+
+    @cached_property
+    def boxes(self) -> Array:
+        """On a grid, each cell's index along each axis, with shape (dim, cells): a `run` in C order."""
+        assert self.grid
+        plane = prod(self.grid.shape[1:])
+        first, skipped = divmod(self.run.start, plane)
+        boxes = np.indices((-(-self.run.stop // plane) - first, *self.grid.shape[1:]), dtype=np.int32)
+        boxes[0] += first
+        return boxes.reshape(self.dim, -1)[:, skipped : skipped + self.count]
 
     def nodes(self, cells: Any = slice(None)) -> Array:
         """The coordinates of the geometry nodes of cells, with shape (cells, nodes, dim)."""
+        if self.grid and "native" not in vars(self):
+            axes = zip(self.grid.nodes, self.boxes[:, cells], corners(self.dim).T, strict=True)
+            return np.stack([x[index[..., None] + offsets] for x, index, offsets in axes], axis=-1)
         geometry = self.native.geometry
         return geometry.x[:, : self.dim][geometry.dofmaps[0][: self.count][cells]]
 
@@ -92,16 +118,30 @@ class Mesh:
         """A point in the middle of each cell."""
         if self.grid:
             return np.stack(
-                [(x[i] + x[i + 1]) / 2 for x, i in zip(self.grid.nodes, self.boxes, strict=True)], 1
+                [((x[:-1] + x[1:]) / 2)[i] for x, i in zip(self.grid.nodes, self.boxes, strict=True)], 1
             )
         return self.push(basix.geometry(basix.CellType[self.cell]).mean(axis=0, keepdims=True))[:, 0]
 
 
 def grid_mesh(comm: MPI.Intracomm, grid: Grid) -> Mesh:
     """The mesh of a grid. Each rank makes only its own slab. A torus needs three boxes along each axis."""
+    if not grid.simplices:
+        return Mesh(comm, grid)
+    boxes = np.unravel_index(np.array(_parts(comm, grid)[1], dtype=int), grid.shape)
+    return Mesh(_native_grid(comm, grid, boxes), grid)
+
+
+def _parts(comm: MPI.Intracomm, grid: Grid) -> tuple[list[int] | None, range]:
+    """The ranks' layers, unless those would be too uneven, and this rank's boxes in C order."""
+    count, plane = grid.shape[0], prod(grid.shape[1:])
+    if -(-count // comm.size) * comm.size > _UNEVEN * count or count < comm.size:
+        return None, share(count * plane, comm.rank, comm.size)
+    layers = [count * rank // comm.size for rank in range(comm.size + 1)]
+    return layers, range(layers[comm.rank] * plane, layers[comm.rank + 1] * plane)
+
+
+def _native_grid(comm: MPI.Intracomm, grid: Grid, boxes: Any) -> dolfinx.mesh.Mesh:
     dim = len(grid.nodes)
-    mine = share(prod(grid.shape), comm.rank, comm.size)
-    boxes = np.unravel_index(np.arange(mine.start, mine.stop), grid.shape)
     offsets, cell = corners(dim), TENSOR_CELLS[dim - 1]
     if grid.simplices:
         offsets, cell = kuhn(dim).reshape(-1, dim), SIMPLICES[dim - 1]
@@ -110,7 +150,7 @@ def grid_mesh(comm: MPI.Intracomm, grid: Grid) -> Mesh:
     counts = grid.node_counts(1)
     vertices = np.ravel_multi_index(index, counts, mode="wrap")
     x = np.stack([nodes[i] for nodes, i in zip(grid.nodes, index, strict=True)], axis=2)
-    return Mesh(from_cells(comm, cell, 1, vertices, prod(counts), x)[0], grid)
+    return from_cells(comm, cell, 1, vertices, prod(counts), x)[0]
 
 
 def data_mesh(comm: MPI.Intracomm, data: MeshData, vertices: Array | None = None) -> Mesh:

@@ -40,9 +40,8 @@ def _in_grid(mesh: Mesh, x: Array, slack: float) -> tuple[Places, Array]:
         along = np.where(np.abs(inside - x[:, axis]) <= ROUNDING * np.ptp(nodes), inside, x[:, axis])
         box.append(np.clip(np.searchsorted(nodes, along, side="right") - 1, 0, len(nodes) - 2))
         X[:, axis] = (along - nodes[box[-1]]) / np.diff(nodes)[box[-1]]
-    original = mesh.native.topology.original_cell_index[: mesh.count]  # a run of numbers, in some order
-    cells = np.ravel_multi_index(box, mesh.grid.shape) - (original.min() if mesh.count else 0)
+    cells = np.ravel_multi_index(box, mesh.grid.shape) - mesh.run.start
     depths = np.minimum(X, 1 - X).min(axis=1)
     here = (cells >= 0) & (cells < mesh.count) & (depths >= -slack)
-    cells[here], cells[~here] = np.argsort(original)[cells[here]], -1
+    cells[~here] = -1
     return Places(cells, X), depths

@@ -1,7 +1,6 @@
 """Vectors on a grid as dense arrays, cut into slabs over the ranks, and transforms along their axes."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from itertools import pairwise, starmap
 from math import prod
 from weakref import WeakKeyDictionary
 
@@ -12,7 +11,7 @@ import numpy as np
 from fehomog.fem.spaces.element import element, tabulate
 from fehomog.fem.spaces.space import Space
 from fehomog.support.checks import Array
-from fehomog.support.parallel import share
+from fehomog.support.parallel import exchange, share
 
 
 def along(matrix: Array, values: Array, axis: int) -> Array:
@@ -25,77 +24,82 @@ def along(matrix: Array, values: Array, axis: int) -> Array:
     return result.reshape(*before, len(matrix), *after)
 
 
-def _exchange(comm: MPI.Intracomm, data: Array, sent: Sequence[int], received: Sequence[int]) -> Array:
-    result = np.empty(sum(received), dtype=data.dtype)
-    comm.Alltoallv([np.ascontiguousarray(data), sent], [result, received])
-    return result
-
-
-def turn(comm: MPI.Intracomm, values: Array, split: int, length: int) -> Array:
-    """An array that is cut along axis `split` (0 or 1), of that `length`, cut along the other instead."""
+def turn(comm: MPI.Intracomm, values: Array, split: int, spans: list[range], cuts: list[range]) -> Array:
+    """An array in `spans` along axis `split` (0 or 1), in `cuts` along the other instead."""
     if comm.size == 1:
         return values
     other, mine = 1 - split, comm.rank
-    cuts = [share(values.shape[other], rank, comm.size) for rank in range(comm.size)]
     shape = list(values.shape)
-    shape[other], shape[split] = len(cuts[mine]), length
+    shape[other], shape[split] = len(cuts[mine]), spans[-1].stop
     result = np.empty(shape)
 
     def part(array: Array, axis: int, span: range) -> Array:
         return array[(slice(None),) * axis + (slice(span.start, span.stop),)]
 
     sent = [part(values, other, cut) for cut in cuts]
-    places = [part(result, split, share(length, rank, comm.size)) for rank in range(comm.size)]
+    places = [part(result, split, span) for span in spans]
     places.pop(mine)[...] = sent.pop(mine)  # the diagonal block stays on this rank
     sizes = [[block.size for block in blocks] for blocks in (sent, places)]
     outgoing = np.concatenate([block.ravel() for block in sent]) if len(sent) > 1 else sent[0].ravel()
-    arrived = _exchange(comm, outgoing, *([*size[:mine], 0, *size[mine:]] for size in sizes))
+    arrived = exchange(comm, outgoing, *([*size[:mine], 0, *size[mine:]] for size in sizes))
     for place, block in zip(places, np.split(arrived, np.cumsum(sizes[1])[:-1]), strict=True):
         place[...] = block.reshape(place.shape)
     return result
 
 
 class Slabs:
-    """Moves one component of a vector between DOLFINx's order and this rank's slab along axis 0."""
+    """Moves one component of a vector between the space's order and this rank's slab along axis 0.
+
+    Attributes:
+        rows: Each rank's slab.
+        columns: Each rank's part of axis 1, when the array has been turned.
+    """
 
     def __init__(self, space: Space) -> None:
         assert space.mesh.grid
         self.comm = comm = space.comm
         self.grid, self.degree = space.mesh.grid, space.degree
         self.shape = self.grid.node_counts(space.degree)
-        self.local_shape = (len(share(self.shape[0], comm.rank, comm.size)), *self.shape[1:])
+        self.rows, self.columns = (
+            [share(count, rank, comm.size) for rank in range(comm.size)] for count in self.shape[:2]
+        )
         self._from: WeakKeyDictionary[Slabs, list[Array]] = WeakKeyDictionary()
-        index = space.grid_index
-        starts = np.array([share(self.shape[0], r, comm.size).start for r in range(comm.size)])
+        self._ordered = space.mesh.layers is not None  # the vector is then the slab
+        if layers := space.mesh.layers:
+            self.rows = list(
+                starmap(range, pairwise([*np.multiply(layers[:-1], self.degree), self.shape[0]]))
+            )
+        self.local_shape = (len(self.rows[comm.rank]), *self.shape[1:])
+        if self._ordered:
+            return
+        index, starts = space.grid_index, np.array([span.start for span in self.rows])
         starts *= prod(self.shape[1:])
         self._place = index - starts[comm.rank]  # in the slab; only a few owned nodes lie outside it
         away = np.flatnonzero((self._place < 0) | (self._place >= prod(self.local_shape)))
         self._away = away[np.argsort(index[away])]
-        if comm.size > 1:
-            self._sent = np.diff([*np.searchsorted(index[self._away], starts), len(away)]).tolist()
-            self._received = comm.alltoall(self._sent)
-            self._guests = _exchange(comm, index[self._away], self._sent, self._received) - starts[comm.rank]
+        self._sent = np.diff([*np.searchsorted(index[self._away], starts), len(away)]).tolist()
+        self._received = comm.alltoall(self._sent)
+        self._guests = exchange(comm, index[self._away], self._sent, self._received) - starts[comm.rank]
         self._place[away] = prod(self.local_shape)
-
-    @cached_property
-    def _source(self) -> Array:
         source = np.zeros(prod(self.local_shape) + 1, dtype=np.intp)
         source[self._place] = np.arange(len(self._place))
-        return source[:-1]
+        self._source = source[:-1]
 
     def collect(self, values: Array) -> Array:
-        """The slab of the nodal `values`."""
+        """The slab of the nodal `values`, as a new array."""
+        if self._ordered:
+            return values.reshape(self.local_shape).copy()
         slab = _take(values, self._source)
-        if self.comm.size > 1:
-            slab[self._guests] = _exchange(self.comm, values[self._away], self._sent, self._received)
+        slab[self._guests] = exchange(self.comm, values[self._away], self._sent, self._received)
         return slab.reshape(self.local_shape)
 
     def distribute(self, slab: Array) -> Array:
         """The nodal values of a slab."""
         slab = slab.ravel()
+        if self._ordered:
+            return slab
         values = _take(slab, self._place)
-        if self.comm.size > 1:
-            values[self._away] = _exchange(self.comm, slab[self._guests], self._received, self._sent)
+        values[self._away] = exchange(self.comm, slab[self._guests], self._received, self._sent)
         return values
 
     def interpolate(self, coarse: "Slabs", vector: Array) -> Array:
@@ -108,8 +112,8 @@ class Slabs:
             slab = coarse.collect(values)
             for axis in range(1, len(self.shape)):
                 slab = along(matrices[axis], slab, axis)
-            slab = along(matrices[0], turn(self.comm, slab, 0, coarse.shape[0]), 0)
-            columns.append(self.distribute(turn(self.comm, slab, 1, self.shape[1])))
+            slab = along(matrices[0], turn(self.comm, slab, 0, coarse.rows, self.columns), 0)
+            columns.append(self.distribute(turn(self.comm, slab, 1, self.columns, self.rows)))
         return np.stack(columns, axis=1)
 
 

@@ -1,80 +1,128 @@
-"""A Lagrange space with its quadrature points, and the scheme's forms applied without matrices."""
+"""A Lagrange space with its quadrature points, and the scheme's forms on it."""
 
-import ctypes
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from functools import cached_property, reduce
+from math import prod
 from typing import Any
 
 import dolfinx
 import numpy as np
 
-from fehomog.fem.compiled.kernels import LANES, Layout, library
-from fehomog.fem.spaces.element import element, tabulate
+from fehomog.fem.compiled.library import LANES
+from fehomog.fem.spaces.element import Element, element, tabulate
+from fehomog.fem.spaces.ghosts import Ghosts
+from fehomog.fem.spaces.kernel import JACOBIAN, LAPLACIAN, TRANSPOSED, Action, Kernel, Symmetric
 from fehomog.fem.spaces.mesh import Mesh
+from fehomog.operators import matrices
 from fehomog.support.checks import Array
-from fehomog.support.parallel import together, total
+from fehomog.support.fenics import index_map, numbered_space
+from fehomog.support.parallel import total
+from fehomog.support.running import by_ufl
+
+PIECE = 8192  # points that are worked on together, so that NumPy's temporaries stay in the cache
 
 
 class Space:
     """Lagrange functions of one degree on a mesh.
 
-    A *vector* holds the values at the nodes that this rank owns, with shape (owned, components).
+    A *vector* holds the values at the nodes that this rank owns, with shape (owned, components). On a
+    grid that is cut into whole layers, the nodes are in C order, and DOLFINx is not needed.
     A *field* holds values at its N quadrature points, in the order that the kernels want; that order
     pads the cells to whole batches, with copies of weight zero.
+
+    With a `density`, a function of points, all integrals are for the measure density(x) dx. A grid has none.
     """
 
-    def __init__(self, mesh: Mesh, degree: int) -> None:
+    def __init__(self, mesh: Mesh, degree: int, density: Callable[[Array], Array] | None = None) -> None:
+        assert not (density and mesh.grid)
         self.mesh, self.degree, self.comm, self.dim = mesh, degree, mesh.comm, mesh.dim
         self.element = element(mesh.cell, degree, mesh.order > 1)
-        self.native = dolfinx.fem.functionspace(mesh.native, self.element.ufl)
-        self.index_map = self.native.dofmap.index_map
-        self.owned: int = self.index_map.size_local
-        self.dofs: int = self.index_map.size_global * self.dim
-        self.dofmap: Array = self.native.dofmap.list[: mesh.count]
+        if mesh.layers is None:
+            self.native = dolfinx.fem.functionspace(mesh.native, self.element.ufl)
+            nodes = self.native.dofmap.index_map
+            numbering = self.native.dofmap.list[: mesh.count], nodes.size_local, nodes.ghosts
+        else:
+            numbering = _layered(mesh, self.element)
+        self.dofmap: Array = numbering[0]
+        self.owned: int = numbering[1]
+        self.ghosts = Ghosts(self.comm, *numbering[1:])
+        self.dofs: int = self.ghosts.total * self.dim
         self._batches = -(-mesh.count // LANES)
-        self._padded = np.minimum(np.arange(self._batches * LANES), mesh.count - 1)
-        self._ghosted: dict[int, dolfinx.la.Vector] = {}
-
-        self._inverse, volumes = self._geometry()
-        volumes[mesh.count :] = 0
-        self.weights = (self._batched(volumes) * self.element.weights[:, None]).ravel()
+        # Rounding moves the nodes of an even grid by an ulp of the period.
+        self.uniform = bool(mesh.grid) and all(
+            np.ptp(np.diff(x)) <= 2e-15 * np.abs(x).max() for x in (mesh.grid.nodes if mesh.grid else ())
+        )
+        self.density = density(self.points()) if density else None
+        self.geometry = self._geometry()
+        volumes = self.geometry[1]
+        self.weights = np.empty(self._batches * len(self.element.points) * LANES)
+        in_batches = self._in_batches(self.weights)
+        factors = self.element.weights[:, None]
+        if self.uniform:
+            in_batches[:], in_batches[-1:] = volumes[0] * factors, volumes[1] * factors
+        else:
+            np.multiply(volumes, factors, out=in_batches)
         self.volume: float = total(self.comm, self.weights.sum())
+        self._evaluators: dict[bool, Any] = {}
 
-        with together(self.comm):
-            self._kernels = library()
-        self._dofs = self._batched(self.dofmap.take(self._padded, axis=0))
-        sizes = (self.dim, *self.element.values.shape[::-1], self._batches, self._inverse.shape[1] == 1)
-        arrays = (self._dofs, self.element.gradients, self._inverse, self.weights)
-        self._layout = Layout(*sizes, *map(_address, arrays))
+    @cached_property
+    def native(self) -> dolfinx.fem.FunctionSpace:
+        """The scalar space in DOLFINx, with the same numbering. Its first use is collective."""
+        nodes = index_map(self.comm, self.owned, self.ghosts.numbers)
+        return numbered_space(self.mesh.native, self.element.ufl, nodes, self.dofmap)
 
     def _geometry(self) -> tuple[Array, Array]:
-        """dX/dx in batches, and |det dx/dX| by cell: once for an affine cell, else at each point."""
+        """`inverse` and `volumes` of kernels.c: once for an affine cell, else at each point."""
         mesh = self.mesh
         if mesh.grid:
-            widths = [np.diff(x)[i[self._padded]] for x, i in zip(mesh.grid.nodes, mesh.boxes, strict=True)]
-            inverse = np.zeros((self._batches, 1, self.dim, self.dim, LANES))
-            for i, width in enumerate(widths):
-                inverse[:, 0, i, i] = 1 / width.reshape(-1, LANES)
-            return inverse, np.prod(widths, axis=0)[:, None]
-        J = mesh.jacobians(self.element.points[: 1 if mesh.affine else None], self._padded)
-        return self._batched(np.linalg.inv(J)), np.abs(np.linalg.det(J))
+            if self.uniform:
+                axes = zip(mesh.grid.shape, mesh.grid.nodes, strict=True)
+                inverse = np.tile([[n / np.ptp(x)] for n, x in axes], (2, 1, LANES))
+            else:
+                widths = [np.diff(x)[i] for x, i in zip(mesh.grid.nodes, mesh.boxes, strict=True)]
+                inverse = 1 / self.batched(np.stack(widths, axis=1))
+            volumes = 1 / inverse.prod(axis=1, keepdims=True)
+        else:
+            J = self.batched(mesh.jacobians(self.element.points[: 1 if mesh.affine else None]))
+            inverse, volumes = _inverted(J)
+        if self.density is not None:
+            volumes = volumes * self._in_batches(self.density)
+            inverse = np.ascontiguousarray(np.broadcast_to(inverse, (*volumes.shape[:2], *inverse.shape[2:])))
+        volumes[-1:, :, (mesh.count - 1) % LANES + 1 :] = 0
+        return inverse, volumes
 
-    def _batched(self, by_cell: Array) -> Array:
-        return np.ascontiguousarray(
-            np.moveaxis(by_cell.reshape(self._batches, LANES, *by_cell.shape[1:]), 1, -1)
-        )
+    def inverse_jacobians(self) -> Array:
+        """dX/dx, with shape (cells, points, d, d), or (cells, 1, d, d) if the cells are affine."""
+        inverse, count = self.geometry[0], self.mesh.count
+        if self.uniform:
+            return np.broadcast_to(np.diag(inverse[0, :, 0]), (count, 1, self.dim, self.dim))
+        by_cell = np.moveaxis(inverse, -1, 1).reshape(self._batches * LANES, *inverse.shape[1:-1])[:count]
+        return by_cell[:, None, None] * np.eye(self.dim) if self.mesh.grid else by_cell
+
+    def _in_batches(self, field: Array) -> Array:
+        return field.reshape(self._batches, len(self.element.points), LANES, *field.shape[1:])
+
+    def _padded(self, by_cell: Array) -> Array:
+        if extra := -len(by_cell) % LANES:
+            by_cell = np.concatenate([by_cell, by_cell[-1:].repeat(extra, axis=0)])
+        return by_cell.reshape(self._batches, LANES, *by_cell.shape[1:])
+
+    def batched(self, by_cell: Array) -> Array:
+        """An array of shape (cells, …), rearranged to (batches, …, lanes)."""
+        return np.ascontiguousarray(np.moveaxis(self._padded(by_cell), 1, -1))
 
     def to_field(self, by_cell: Array) -> Array:
         """The field of values that have shape (cells, points, …), or (cells, 1, …) if constant on cells."""
-        shape, count = by_cell.shape[2:], len(self.element.points)
-        batches = by_cell.take(self._padded, axis=0).reshape(self._batches, LANES, *by_cell.shape[1:])
-        full = np.broadcast_to(batches.swapaxes(1, 2), (self._batches, count, LANES, *shape))
-        return full.reshape(len(self.weights), *shape)
+        shape = by_cell.shape[2:]
+        field = np.empty((self._batches, len(self.element.points), LANES, *shape), dtype=by_cell.dtype)
+        field[:] = self._padded(by_cell).swapaxes(1, 2)
+        return field.reshape(prod(field.shape[:3]), *shape)
 
-    def by_cell(self, field: Array) -> Array:
+    def by_cell(self, field: Symmetric) -> Array:
         """A field, rearranged to shape (cells, points, …)."""
-        shape = (len(self.element.points), *field.shape[1:])
-        batches = field.reshape(self._batches, shape[0], LANES, *shape[1:]).swapaxes(1, 2)
-        return batches.reshape(len(self._padded), *shape)[: self.mesh.count]
+        batches = self._in_batches(np.asarray(field)).swapaxes(1, 2)
+        return batches.reshape(self._batches * LANES, *batches.shape[2:])[: self.mesh.count]
 
     def points(self) -> Array:
         """The field of the quadrature points' coordinates."""
@@ -82,76 +130,93 @@ class Space:
 
     def integral(self, field: Array) -> Any:
         """The integral over the whole mesh."""
-        return total(self.comm, np.einsum("n,n...->...", self.weights, field))
+        weights = self.weights
+        return total(self.comm, weights @ field if field.ndim < 3 else np.einsum("n,n...", weights, field))
 
-    def _buffer(self, components: int) -> tuple[dolfinx.la.Vector, Array]:
-        if components not in self._ghosted:
-            self._ghosted[components] = dolfinx.la.vector(self.index_map, components)
-        vector = self._ghosted[components]
-        return vector, vector.array.reshape(-1, components)
+    def cell_volumes(self) -> Array:
+        """The volume of each cell."""
+        return np.einsum("bql->bl", self._in_batches(self.weights)).ravel()[: self.mesh.count]
+
+    def pieces(self) -> list[slice]:
+        """Slices that cover a field, for work whose temporaries would be large."""
+        return [slice(start, start + PIECE) for start in range(0, len(self.weights), PIECE)]
+
+    def square(self, field: Array) -> float:
+        """This rank's part of the integral of a scalar field's square."""
+        return sum((self.weights[part] @ field[part] ** 2 for part in self.pieces()), 0.0)
 
     def with_ghosts(self, vector: Array) -> Array:
         """The values at all the nodes of this rank's cells."""
-        if self.comm.size == 1:
-            return np.ascontiguousarray(vector, dtype=float)
-        buffer, values = self._buffer(vector.shape[1])
-        values[: self.owned] = vector
-        buffer.scatter_forward()
-        return values.copy()
+        vector = np.ascontiguousarray(vector, dtype=float)
+        return vector if self.comm.size == 1 else np.concatenate([vector, self.ghosts.fetch(vector)])
 
     def local_zeros(self, components: int) -> Array:
         """Zeros at all the nodes of this rank's cells."""
-        return np.zeros((self.owned + self.index_map.num_ghosts, components))
+        return np.zeros((self.owned + len(self.ghosts), components))
 
     def summed(self, local: Array) -> Array:
         """The vector in which each node has the sum of what the ranks hold for it in `local`."""
         if self.comm.size == 1:
             return local
-        buffer, values = self._buffer(local.shape[1])
-        values[:] = local
-        buffer.scatter_reverse(dolfinx.la.InsertMode.add)
-        return values[: self.owned].copy()
+        return self.ghosts.add(local[: self.owned].copy(), local[self.owned :])
 
-    def gradient(self, w: Array, out: Array | None = None) -> Array:
+    @property
+    def evaluator(self) -> Kernel:
+        """What evaluates the forms: the C kernel, or else DOLFINx. Collective."""
+        if (key := by_ufl()) not in self._evaluators:
+            self._evaluators[key] = Kernel.of(self)
+            if self._evaluators[key] is None:
+                from fehomog.fem.spaces.assembly import Assembled  # FFCx is slow to import
+
+                self._evaluators[key] = Assembled(self)
+        return self._evaluators[key]
+
+    def gradients(self, w: Array) -> Iterator[tuple[slice, Array]]:
+        """The field Dw, piece by piece, each in the place of the last. Only this call is collective."""
+        return self.evaluator.gradients(w, PIECE)
+
+    def gradient(self, w: Array, out: Any = None) -> Array:
         """The field Dw, of shape (N, d, d). `out` is an earlier such field, to be overwritten."""
-        out = np.empty((self.dim, self.dim, len(self.weights))).transpose(2, 0, 1) if out is None else out
-        local = self.with_ghosts(w)
-        self._kernels.gradient(ctypes.addressof(self._layout), _address(local), False, _address(out))
+        out = matrices.empty(len(self.weights), self.dim) if out is None else out
+        for part, Dw in self.gradients(w):
+            out[part] = Dw
         return out
 
     def divergence(self, w: Array) -> Array:
         """The field div w."""
-        local, out = self.with_ghosts(w), np.empty(len(self.weights))
-        self._kernels.gradient(ctypes.addressof(self._layout), _address(local), True, _address(out))
-        return out
+        return self.evaluator.divergence(w)
 
     def hessian(self, w: Array) -> Array:
         """The field sym Dw."""
         Dw = self.gradient(w)
         return (Dw + Dw.swapaxes(1, 2)) / 2
 
+    def values(self, w: Array) -> Array:
+        """The field w, of shape (N, d)."""
+        return self.evaluator.values(w)
+
+    def load(self, field: Array) -> Array:
+        """The vector z ↦ (field, z), for a field of shape (N, d)."""
+        return self.evaluator.load(field)
+
     def apply(
-        self, w: Array | None, B: Array | None, s: Array | None, transpose: bool = False
+        self, w: Array | None, B: Symmetric | None, s: Array | float | None, transpose: bool = False
     ) -> tuple[Array, float]:
         """The vector z ↦ (B:Dw + s, div z) + (rot w, rot z), and this rank's part of ∫ B:Dw + s.
 
-        With `transpose` the first term is (div w + s, B:Dz). None stands for zero. `B` is laid out
-        as by `matrices.empty`, and `s` is contiguous.
+        With `transpose` the first term is (div w + s, B:Dz). None stands for zero. `B` is symmetric, and
+        is copied unless it is `Packed`, or laid out as by `matrices.empty`.
         """
-        local, out = None if w is None else self.with_ghosts(w), self.local_zeros(self.dim)
-        part = self._kernels.apply(
-            ctypes.addressof(self._layout),
-            _address(local),
-            _address(B),
-            _address(s),
-            transpose,
-            _address(out),
-        )
-        return self.summed(out), part
+        assert B is not None or not transpose
+        return self.evaluator.apply(TRANSPOSED if transpose else JACOBIAN, w, B, 0.0 if s is None else s)
 
-    def _inverse_by_cell(self) -> Array:
-        inverse = np.moveaxis(self._inverse, -1, 1)
-        return inverse.reshape(len(self._padded), *inverse.shape[2:])[: self.mesh.count]
+    def jacobian(self, B: Symmetric, transpose: bool = False) -> AbstractContextManager[Action]:
+        """w ↦ `apply(w, B, None, transpose)`, for many w. Each result may take the place of the last."""
+        return self.evaluator.jacobian(TRANSPOSED if transpose else JACOBIAN, B)
+
+    def laplacian(self, w: Array) -> Array:
+        """The vector z ↦ (Dw, Dz)."""
+        return self.evaluator.apply(LAPLACIAN, w, None, 0.0)[0]
 
     def on_cells(self, vector: Array, points: Array) -> Array:
         """The values at the same reference points in every cell, with shape (cells, points, components)."""
@@ -160,7 +225,7 @@ class Space:
 
     def flux_residual(self, flux: Array, u: Array) -> Array:
         """The vector v ↦ (flux - ∇u, ∇v), for a scalar `u` and a flux of shape (cells, points, d)."""
-        inverse, gradients = self._inverse_by_cell(), self.element.gradients
+        inverse, gradients = self.inverse_jacobians(), self.element.gradients
         slope = np.tensordot(self.with_ghosts(u)[self.dofmap, 0], gradients, axes=(1, 1))
         flux = (flux - _times(slope, inverse)) * self.by_cell(self.weights)[:, :, None]
         tested = np.tensordot(_times(flux, inverse.swapaxes(2, 3)), gradients, axes=((1, 2), (0, 2)))
@@ -180,7 +245,7 @@ class Space:
             along[along == count] = 0
             flat *= count
             flat += along
-        index = np.empty(self.owned + self.index_map.num_ghosts, dtype=np.int64)
+        index = np.empty(self.owned + len(self.ghosts), dtype=np.int64)
         index[self.dofmap] = flat
         return index[: self.owned]
 
@@ -190,5 +255,35 @@ def _times(rows: Array, matrices: Array) -> Array:
     return rows @ matrices[:, 0] if matrices.shape[1] == 1 else (rows[:, :, None] @ matrices)[:, :, 0]
 
 
-def _address(array: Array | None) -> int | None:
-    return None if array is None else array.ctypes.data
+def _layered(mesh: Mesh, rule: Element) -> tuple[Array, int, Array]:
+    """The dofmap, the number of owned nodes and the ghosts. A rank owns its planes of nodes but the last."""
+    assert mesh.grid and mesh.layers is not None
+    comm, counts = mesh.comm, mesh.grid.node_counts(rule.degree)
+    first, last = mesh.layers[comm.rank : comm.rank + 2]
+    alone = comm.size == 1 or (comm.rank == comm.size - 1 and not mesh.grid.periodic)
+    planes, plane = (
+        counts[0] - first * rule.degree if alone else (last - first) * rule.degree,
+        prod(counts[1:]),
+    )
+    terms = []
+    for axis, boxes in enumerate((last - first, *mesh.grid.shape[1:])):
+        along = np.arange(boxes)[:, None] * rule.degree + rule.offsets[:, axis]
+        wrapped = along % counts[axis] if axis or alone else along
+        terms.append((wrapped * prod(counts[axis + 1 :])).astype(np.int32))
+    dofmap = reduce(lambda rest, term: (term[:, None] + rest).reshape(-1, len(rule.nodes)), terms[::-1])
+    ghosts = np.arange(0 if alone else plane) + last * rule.degree % counts[0] * plane
+    return dofmap, int(planes * plane), ghosts
+
+
+def _inverted(J: Array) -> tuple[Array, Array]:
+    """The inverses and the absolute determinants of matrices of shape (batches, points, d, d, lanes)."""
+    dim, inverse = J.shape[2], np.empty_like(J)
+    for i, j in np.ndindex(dim, dim):  # the cofactors
+        if dim < 3:
+            inverse[:, :, j, i] = (-1) ** (i + j) * J[:, :, 1 - i, 1 - j] if dim == 2 else 1
+        else:
+            a, b, c, d = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
+            inverse[:, :, j, i] = J[:, :, a, c] * J[:, :, b, d] - J[:, :, a, d] * J[:, :, b, c]
+    determinant = (J[:, :, 0] * inverse[:, :, :, 0]).sum(axis=2)
+    inverse /= determinant[:, :, None, None]
+    return inverse, np.abs(determinant)
