@@ -21,6 +21,7 @@ class Exact:
         control: The optimal control, with shape `t.shape + (m,)`.
         measure: The density of its invariant measure, with mean 1.
         curvature: s, with mean 0, where the corrector's Hessian is s e⊗e for the unit normal e.
+        b_bar: With first-order terms, ∂F̄/∂p, and `c_bar` is -∂F̄/∂u.
     """
 
     value: float
@@ -28,3 +29,5 @@ class Exact:
     control: Profile = field(repr=False)
     measure: Profile = field(repr=False)
     curvature: Profile = field(repr=False)
+    b_bar: Array | None = None
+    c_bar: float | None = None

@@ -1,8 +1,8 @@
 """Any operator on any laminate.
 
 If the coefficients depend on y·e alone, so does the corrector, and its Hessian is s e⊗e. F̄(Q) is
-the c for which the solution s of F(Q + s e⊗e, y) = c has mean zero. F is convex and increasing in
-s, and s is concave and increasing in c, so Newton's method converges monotonically for both.
+the c for which the solution s of F(Q + s e⊗e, y) = c has mean zero. F increases with s, and s with
+c. Newton's method finds both roots: monotonically if F is convex, and within a bracket if not.
 Only `Operator.maximise` is used: nothing is shared with the solvers that this checks.
 """
 
@@ -12,7 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fehomog.media.base import Tiled
-from fehomog.media.medium import Medium
+from fehomog.media.medium import Medium, cell_of
+from fehomog.media.slow import freeze
+from fehomog.operators.held import Held
 from fehomog.operators.base import Choice, Operator, Values
 from fehomog.reference import panels
 from fehomog.reference.exact import Exact
@@ -34,6 +36,25 @@ class _State(NamedTuple):
     best: Choice
     slope: Array  # e·Ae
     size: Array  # of the terms that make up s, which sets its round-off
+    p: Values
+
+
+class _Bracket:
+    """Keeps Newton's steps, for increasing equations, between the points seen on either side of the root."""
+
+    def __init__(self) -> None:
+        self.low: Any = -np.inf
+        self.high: Any = np.inf
+        self.last: Any = np.inf
+
+    def step(self, x: Any, step: Any, noise: Any) -> Any:
+        """The step from x; to the middle, if Newton's would leave the bracket or is not shrinking."""
+        self.low, self.high = np.where(step > 0, x, self.low), np.where(step < 0, x, self.high)
+        bad = (x + step <= self.low) | (x + step >= self.high) | (np.abs(step) > 0.9 * self.last)
+        bad &= np.isfinite(self.high - self.low) & (np.abs(step) > noise)
+        step = np.where(bad, np.where(bad, self.low, 0) / 2 + np.where(bad, self.high, 0) / 2 - x, step)
+        self.last = np.abs(step)
+        return step
 
 
 class _Section:
@@ -59,7 +80,7 @@ class _Section:
 
     def solve(self, p: Values, count: int, c: float) -> _State:
         """s at each point, for the level c."""
-        s, close = np.zeros(count), False
+        s, close, bracket = np.zeros(count), False, _Bracket()
         for _ in range(_MAX_STEPS):
             M = self.Q + s[:, None, None] * self.ee
             best = self.medium.operator.maximise(M, p)
@@ -68,26 +89,27 @@ class _Section:
                 raise InputError("operator: is not elliptic, as its A is not positive across the layers")
             terms = np.abs(best.A) * (np.abs(self.Q) + np.abs(M))
             size = (terms.sum(axis=(1, 2)) + np.abs(best.h) + abs(c)) / slope
-            step = (c - best.value) / slope
+            step = bracket.step(s, (c - best.value) / slope, 1e-12 * size)
             s = s + step
             # One step more than seems needed: at a tie of controls the steps never reach round-off.
             if close or not step.any():
-                return _State(s, best, slope, size)
+                return _State(s, best, slope, size, p)
             close = bool((np.abs(step) <= 1e-12 * size).all())
         raise ConvergenceError("laminate: Newton's method failed; check that A is the derivative of F")
 
     def balance(self, t: Array, weights: Array, c: float | None) -> tuple[float, _State]:
         """The level c at which s has mean zero under a quadrature rule."""
-        p = self.sample(t)
+        p, bracket = self.sample(t), _Bracket()
         if c is None:
             c = float(self.medium.operator.maximise(np.tile(self.Q, (len(t), 1, 1)), p).value.min())
         for _ in range(_MAX_STEPS):
             state = self.solve(p, len(t), c)
             mean = (weights * state.s).sum()
-            c -= float(mean / (weights / state.slope).sum())
-            if abs(mean) <= 4e-15 * (weights * state.size).sum():
+            rate, noise = (weights / state.slope).sum(), 4e-15 * (weights * state.size).sum()
+            c += float(bracket.step(c, -mean / rate, 100 * noise / rate))
+            if abs(mean) <= noise:
                 return c, state
-        raise ConvergenceError("laminate: Newton's method failed; check that F is convex")
+        raise ConvergenceError("laminate: Newton's method failed; check that A is the derivative of F")
 
     def require_laminate(self) -> None:
         """Refuse a medium whose operator changes along the layers."""
@@ -147,19 +169,31 @@ def _normal(normal: Any, dim: int) -> Array:
     return vector
 
 
-def laminate(operator: Operator, Q: ArrayLike, normal: Any = None, breaks: Any = None) -> Exact:
+def laminate(
+    operator: Operator,
+    Q: ArrayLike,
+    normal: Any = None,
+    breaks: Any = None,
+    *,
+    p: Any = None,
+    u: Any = None,
+    x: Any = None,
+) -> Exact:
     """The exact F̄(Q) of an operator whose coefficients depend on t = y·normal alone.
 
     Args:
-        operator: Any operator, with either sign.
+        operator: Any operator, convex or not, with either sign.
         Q: A symmetric matrix, or a number in 1D.
         normal: A vector of whole numbers; e1 by default, and (1, 1) for coefficients in y1 + y2.
             In a cell other than the unit box, y is measured in periods from the cell's origin.
         breaks: Values of t at which the coefficients jump. Those of tiles are known, and others
             are found by bisection, but a layer thinner than 1e-3 may be missed unless it is listed.
+        p: The frozen gradient, with `u` and `x`, as for `solve_cell`.
     """
     matrix = checks.symmetric("Q", Q)
-    medium = Medium(operator, len(matrix))
+    cell_of(operator)  # refuses what is no operator
+    F = freeze(operator, len(matrix), p, u, x)
+    medium = Medium(F, len(matrix))
     section = _Section(medium, operator.sign * matrix, _normal(normal, medium.dim))
     edges = np.array([0.0, 1.0])
     if breaks is not None:
@@ -183,10 +217,18 @@ def laminate(operator: Operator, Q: ArrayLike, normal: Any = None, breaks: Any =
         control = found.best.control.reshape(*points.shape, found.best.control.shape[1])
         return control, (1 / (total * found.slope)).reshape(points.shape), found.s.reshape(points.shape)
 
+    lower = {}
+    if isinstance(F, Held):
+        terms = F.terms(section.Q + state.s[:, None, None] * section.ee, state.p, None)
+        lower = {
+            "b_bar": F.sign * mass @ terms.drift / total,
+            "c_bar": F.sign * mass @ terms.discount / total,
+        }
     return Exact(
         value=c,
         gradient=operator.sign * np.tensordot(mass / total, state.best.A, 1),
         control=lambda t: at(t)[0],
         measure=lambda t: at(t)[1],
         curvature=lambda t: operator.sign * at(t)[2],
+        **lower,
     )
