@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fehomog.adapt import cell_error
-from fehomog.adapt.cell_error import SECOND_OPINION, CellAnswer, Indicators
+from fehomog.adapt.cell_error import CellAnswer, Indicators, hardship, second_opinion
 from fehomog.adapt.cell_evidence import Evidence
 from fehomog.adapt.cell_local import LocalRefiner
 from fehomog.adapt.cell_meshes import CellMeshes
@@ -201,6 +201,7 @@ class _Steps:
         if self._meshes.fixed:
             return (last.sound and solver.schedule[len(history)]) or TOO_COARSE
         assert self._tol
+        problem = solver.problem(len(history) - 1)
         if len(recent) == 3 and self._tol < 1e-13 and np.ptp([s.value for s in recent]) <= last.noise:
             return ROUND_OFF
         if self._meshes.unfitted and last.space.dofs > _CHEAP:  # first order would only creep on
@@ -209,7 +210,7 @@ class _Steps:
             if len(history) > 5 and not any(s.sound for s in recent) and last.space.dofs > _HOPELESS:
                 return "no mesh gave a sound measure."
             following = self._refiner.following(last.space, *self._evidence.marks())
-        elif last.underway and solver.problem(len(history) - 1).policy.coupled:  # a finer mesh goes on
+        elif problem.policy.coupled and last.space.dofs <= _HOPELESS:  # a drift needs a fine mesh to start
             following = solver.schedule[len(history)] or TOO_COARSE
         elif last.failure and (last.space.dofs > _CHEAP or sum(bool(s.failure) for s in recent) == 3):
             return "the solver failed."
@@ -224,7 +225,8 @@ class _Steps:
         )
         if work > _WORK * max(solver.settings.budget, DEFAULT_BUDGET):
             return (
-                f"the anisotropy is so strong that the last mesh took {last.linear_steps} GMRES steps,"
-                f" which puts the next past the budget; raise max_dofs or tol. {SECOND_OPINION}"
+                f"the {hardship(problem)} is so strong that the last mesh took {last.linear_steps} GMRES"
+                f" steps, which puts the next past the budget; raise max_dofs or tol."
+                f"{second_opinion(problem)}"
             )
         return following

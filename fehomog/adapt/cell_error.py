@@ -14,7 +14,7 @@ from fehomog.fem.scheme.solution import MAX_NEGATIVE_MASS, Solution
 from fehomog.support.checks import Array
 from fehomog.support.parallel import total
 
-SECOND_OPINION = (
+_SECOND_OPINION = (
     'For a second opinion try method = "fd" with scheme = "monotone", whose measure is never negative.'
 )
 _SECOND_ORDER = 10  # a bound on the constant in: error of the value = constant · residual²
@@ -74,6 +74,16 @@ class CellAnswer(Answer[Solution]):
         self.estimate = self.estimate and self.estimate + value
 
 
+def hardship(problem: CellProblem) -> str:
+    """What makes a problem hard."""
+    return "drift or the anisotropy" if problem.policy.coupled else "anisotropy"
+
+
+def second_opinion(problem: CellProblem) -> str:
+    """Advice, where the monotone scheme can take the problem."""
+    return f" {_SECOND_OPINION}" * (problem.policy.operator.convex and not problem.policy.coupled)
+
+
 def unestimated(history: list[Solution], index: int, problem: CellProblem) -> CellAnswer:
     """The solution with this index, and what is wrong with it, if anything."""
     solution = history[index]
@@ -82,11 +92,11 @@ def unestimated(history: list[Solution], index: int, problem: CellProblem) -> Ce
         answer.floor = 4 * solution.noise
     negative = max(s.measure.negative_mass for s in history[index:])
     if solution.failure:
-        answer.fault = f"on {solution.space.dofs:,} unknowns, {solution.failure}. {SECOND_OPINION}"
+        answer.fault = f"on {solution.space.dofs:,} unknowns, {solution.failure}.{second_opinion(problem)}"
     elif not negative <= MAX_NEGATIVE_MASS:
         answer.fault = (
-            f"the invariant measure has negative mass {negative:.2g}, so the anisotropy is too strong"
-            f" for these meshes, and the value may be far off. {SECOND_OPINION}"
+            f"the invariant measure has negative mass {negative:.2g}, so the {hardship(problem)} is too"
+            f" strong for these meshes, and the value may be far off.{second_opinion(problem)}"
         )
     elif negative > 1e-3:
         answer.warnings.append(

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from fehomog.media.base import Tiled
 from fehomog.media.medium import Medium, cell_of
 from fehomog.media.slow import freeze
-from fehomog.operators.held import Held
 from fehomog.operators.base import Choice, Operator, Values
+from fehomog.operators.held import Held
 from fehomog.reference import panels
 from fehomog.reference.exact import Exact
 from fehomog.support import checks

@@ -28,7 +28,9 @@ class ErgodicSolution(Solution):
 
     @property
     def slope_size(self) -> float:
-        return self.measure.drift_size
+        """The mean speed, with that of diffusion across the cell."""
+        length = self.space.volume ** (1 / self.space.dim)
+        return self.measure.drift_size + float(np.linalg.norm(self.measure.A)) / length
 
     def _lower(self) -> tuple[float, float]:
         assert self.held
