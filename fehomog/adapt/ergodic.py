@@ -10,7 +10,6 @@ from fehomog.fem.scheme.cell import CellProblem
 from fehomog.fem.scheme.diffusion import DiffusionProblem, DiffusionSolution
 from fehomog.fem.scheme.ergodic import ErgodicProblem
 from fehomog.fem.scheme.indicators import defect_shares, gradient_errors
-from fehomog.fem.scheme.lower import values
 from fehomog.fem.scheme.quadrature import cell_integrals, cell_means
 from fehomog.fem.scheme.solution import Solution
 from fehomog.support.parallel import total
@@ -35,7 +34,7 @@ class HamiltonianSolver(CellSolver):
         primal = defect_shares(space, solution.state.w, policy.G, solution.defect * size)
         adjoint = gradient_errors(space, solution.measure.zeta)
         step = cell_integrals(space, np.ones(len(space.weights))) ** (1 / space.dim) / space.degree
-        momentum = cell_integrals(space, ((solution.Q + values(space, solution.state.w)) ** 2).sum(axis=1))
+        momentum = cell_integrals(space, ((solution.Q + space.values(solution.state.w)) ** 2).sum(axis=1))
         upset = np.minimum(1.0, primal * step**2 / (momentum + 1e-300)) ** _UPSET
         felt = primal * (cell_means(space, np.abs(1 - space.divergence(solution.measure.zeta))) + upset)
         cells = np.sqrt(primal * adjoint) + _CURVATURE * np.sqrt(space.volume) / size * felt
