@@ -1,6 +1,6 @@
 """Where a surface passes through a mesh: on which side each vertex is, and which edges are crossed."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -39,7 +39,7 @@ class Sides:
     mesh: Triangulation
     regions: Regions
     switch: Array
-    placed: Array = field(default_factory=lambda: np.empty(0, dtype=int))
+    placed: Array
 
     @cached_property
     def cells(self) -> Array:

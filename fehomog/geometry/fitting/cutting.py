@@ -23,7 +23,10 @@ def cut(mesh: Triangulation, regions: Regions, switch: Array) -> tuple[Triangula
     nearby, parents = np.full(mesh.vertices.max() + 1, -1), np.arange(len(mesh))
     nearby[mesh.vertices[switch >= 0]] = switch[switch >= 0, None]
     nearby = np.where(switch >= 0, switch, nearby[mesh.vertices].max(axis=1))
-    mesh, placed = _warped(Sides(mesh, regions, switch))
+    frame = Frame(mesh, regions)
+    placed = frame.interfaces.numbers[frame.switch == nearby[frame.interfaces.cells], : mesh.dim].ravel()
+    mesh, moved = _warped(Sides(mesh, regions, switch, placed), frame)
+    placed = np.append(placed, moved)
     for size in range(mesh.dim, 1, -1):
         mesh, step = split(mesh, *caps(Sides(mesh, regions, switch[parents], placed), size))
         parents = parents[step]
@@ -53,9 +56,9 @@ def _labelled(sides: Sides, asked: Array) -> Triangulation:
     return replace(mesh, phases=phases)
 
 
-def _warped(sides: Sides) -> tuple[Triangulation, Array]:
+def _warped(sides: Sides, frame: Frame) -> tuple[Triangulation, Array]:
     """The mesh with vertices moved along edges to nearby crossings, and those vertices."""
-    mesh, frame, move = sides.mesh, Frame(sides.mesh, sides.regions), Move(sides.mesh)
+    mesh, move = sides.mesh, Move(sides.mesh)
     shifts, cost = _offers(sides, frame)
     on = np.zeros(mesh.vertices.shape, dtype=bool)
     on[sides.cells] = sides.offsets == 0

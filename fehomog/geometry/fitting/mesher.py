@@ -17,7 +17,7 @@ _CURVED = {1: 0.15, 2: 0.15, 3: 0.25}
 # this times the square of the cells that were added: 1e-8 after a thousand.
 _NEGLIGIBLE = 1e-14
 _RETRIES = {1: 0, 2: 8, 3: 2}  # refinements of cells that cannot be bent
-_SPECK = 1e-10  # of the volume: cells that hold less are not worth another try
+_SPECK = 2e-9  # of the volume: a cell that holds less is not worth another try
 _ASTRAY = 1e-3  # of a cell's length to the power dim: a smooth surface leaves less in the wrong region
 _INSIDE = np.sqrt([2.0, 3.0, 5.0, 41.0])  # weights of sample points that no round period hides from
 
@@ -140,7 +140,8 @@ def _cut_and_bent(mesh: Triangulation, regions: Regions, switch: Array) -> Trian
                 np.bincount(cells, volumes, len(result)) > _ASTRAY * result.lengths.max(axis=1) ** mesh.dim
             )
         marked = np.unique(parents[poor & (switch[parents] >= 0)])
-        if not left or mesh.volumes[marked].sum() <= _SPECK * mesh.volumes.sum():
+        marked = marked[mesh.volumes[marked] > _SPECK * mesh.volumes.sum()]
+        if not (left and len(marked)):
             break
         finer = Refinement.of(mesh).bisected(marked, blind and mesh.dim == 2)
         mesh, switch = snapped(finer.mesh, regions)[0], switch[finer.parents]

@@ -16,6 +16,7 @@ from fehomog.support.checks import Array
 _NEWTON_STEPS = 12
 _REACH = 0.5  # how far a surface is looked for, in lengths of the cell
 _SHARP = 0.15  # a node that moves farther than this, likewise, shows that the cell is too large
+_SHORT = {1: 0.0, 2: 0.0, 3: 0.02}  # likewise one that stops this far short; in 3D another try costs much
 
 
 @dataclass(frozen=True)
@@ -85,9 +86,10 @@ def snapped(mesh: Triangulation, regions: Regions) -> tuple[Triangulation, Array
     move = Move(mesh)
     shifts = move.with_room(shifts, freedom)
     shares = move.shares(shifts)
-    poor |= (shares < 1) & ~freedom.any(axis=(1, 2))
+    lacking = (1 - shares) * np.linalg.norm(shifts, axis=1) * ~freedom.any(axis=(1, 2))
+    short = lacking[move.numbers].max(axis=1) > _SHORT[mesh.dim] * mesh.lengths.max(axis=1)
     nodes = mesh.nodes + (shares[:, None] * shifts)[move.numbers]
-    return replace(mesh, nodes=nodes), poor[move.numbers].any(axis=1)
+    return replace(mesh, nodes=nodes), poor[move.numbers].any(axis=1) | short
 
 
 def _projections(frame: Frame, regions: Regions) -> tuple[Array, Array]:
