@@ -50,7 +50,12 @@ def _labelled(sides: Sides, asked: Array) -> Triangulation:
     branch, flat = sides.target - below, ~above & ~below
     centres = mesh.shape.values(mesh.shape.centre[None]) @ mesh.nodes[cells[flat]]
     branch[flat] = branches(sides.level(centres, flat)[:, 0], regions.switches.stepped[switch[flat]])
-    clear = ~(above & below) & (asked[cells] | ((offsets == 0).sum(axis=1) == mesh.dim))
+    middles = (sides.level(mesh.nodes[cells, mesh.dim + 1 :]) - sides.target[:, None]) * (
+        1 - 2 * below[:, None]
+    )
+    whole = ((middles > 0) | (offsets[:, mesh.edge_ends] == 0).all(axis=2)).all(axis=1)
+    on = (offsets == 0).sum(axis=1)
+    clear = ~(above & below) & (asked[cells] | (on == mesh.dim) | ((on > 0) & whole))
     phases = mesh.phases.copy()
     phases[cells[clear]] = regions.with_branch(phases[cells[clear]], switch[clear], branch[clear])
     return replace(mesh, phases=phases)

@@ -25,14 +25,18 @@ _INSIDE = np.sqrt([2.0, 3.0, 5.0, 41.0])  # weights of sample points that no rou
 def fitted(mesh: Triangulation, regions: Regions) -> Triangulation | None:
     """The mesh, whose phases are bases, refined and cut into regions. None if that takes too many cells."""
     mesh = replace(mesh.second_order(), phases=regions.numbers(mesh.phases))
-    for turn in range(2 * regions.count + 8 if regions.count else 0):
+    switch, changed = np.full(len(mesh), -1), np.arange(len(mesh))
+    for turn in range(3 * regions.count + 8 if regions.count else 0):
         # Cells that were cut are less regular, and have passed the test before.
-        if (found := _resolved(mesh, regions, _CURVED[mesh.dim] * (3 if turn else 1))) is None:
+        found = _resolved(mesh, regions, switch, changed, _CURVED[mesh.dim] * (3 if turn else 1))
+        if found is None:
             return None
-        mesh, switch = found
+        old, switch = found
         if (switch < 0).all():
-            break
-        mesh = _cut_and_bent(mesh, regions, _apart(mesh, switch))
+            return _labelled(old, regions)
+        mesh, parents = _cut_and_bent(old, regions, _apart(old, switch))
+        same = (mesh.nodes == old.nodes[parents]).all(axis=(1, 2)) & (mesh.phases == old.phases[parents])
+        switch, changed = switch[parents], np.flatnonzero(~same)
     return _labelled(mesh, regions)
 
 
@@ -102,9 +106,14 @@ def _open(mesh: Triangulation, regions: Regions, cells: Array, curved: float) ->
     return first, coarse
 
 
-def _resolved(mesh: Triangulation, regions: Regions, curved: float) -> tuple[Triangulation, Array] | None:
-    """The mesh, refined until each surface is nearly flat in each cell, and each cell's first open switch."""
-    switch, cells, start = np.full(len(mesh), -1), np.arange(len(mesh)), mesh
+def _resolved(
+    mesh: Triangulation, regions: Regions, switch: Array, cells: Array, curved: float
+) -> tuple[Triangulation, Array] | None:
+    """The mesh, refined until surfaces are nearly flat in each cell, and each cell's first open `switch`.
+
+    That is known already but for the `cells`.
+    """
+    start = mesh
     while len(mesh) <= MAX_CELLS:
         switch[cells], coarse = _open(mesh, regions, cells, curved)
         marked = cells[coarse]
@@ -120,17 +129,17 @@ def _resolved(mesh: Triangulation, regions: Regions, curved: float) -> tuple[Tri
 
 
 def _apart(mesh: Triangulation, switch: Array) -> Array:
-    """Without the switches whose cells touch those of an earlier one. The others can be cut at once."""
-    cells = np.flatnonzero(switch >= 0)
-    earliest = np.full(mesh.vertices.max() + 1, switch.max())
-    np.minimum.at(earliest, mesh.vertices[cells], switch[cells, None])
-    waiting = switch[cells][earliest[mesh.vertices[cells]].min(axis=1) < switch[cells]]
-    return np.where(np.isin(switch, waiting), -1, switch)
+    """With only such switches as have no vertex in common, which can be cut at once."""
+    taken, chosen = np.zeros(mesh.vertices.max() + 1, dtype=bool), np.full(len(mesh), -1)
+    for k in np.unique(switch[switch >= 0]):
+        if not taken[vertices := mesh.vertices[switch == k]].any():
+            taken[vertices], chosen[switch == k] = True, k
+    return chosen
 
 
-def _cut_and_bent(mesh: Triangulation, regions: Regions, switch: Array) -> Triangulation:
-    """Where the cut cells cannot follow the surface, start again from smaller ones."""
-    blind = regions.switches.opaque[switch[switch >= 0]].any()
+def _cut_and_bent(mesh: Triangulation, regions: Regions, switch: Array) -> tuple[Triangulation, Array]:
+    """The mesh and its parents. Where cut cells cannot follow the surface, start again from smaller ones."""
+    first, blind = np.arange(len(mesh)), regions.switches.opaque[switch[switch >= 0]].any()
     for left in range(_RETRIES[mesh.dim], -1, -1):
         result, parents = cut(mesh, regions, switch)
         result, poor = snapped(result, regions)
@@ -144,8 +153,8 @@ def _cut_and_bent(mesh: Triangulation, regions: Regions, switch: Array) -> Trian
         if not (left and len(marked)):
             break
         finer = Refinement.of(mesh).bisected(marked, blind and mesh.dim == 2)
-        mesh, switch = snapped(finer.mesh, regions)[0], switch[finer.parents]
-    return result
+        mesh, switch, first = snapped(finer.mesh, regions)[0], switch[finer.parents], first[finer.parents]
+    return result, first[parents]
 
 
 def _labelled(mesh: Triangulation, regions: Regions) -> Triangulation:

@@ -28,9 +28,14 @@ def _tables(dim: int) -> tuple[Array, Array]:
     return reference.gradients(X), inverse / inverse.sum(axis=1, keepdims=True)
 
 
+def _cross(a: Array, b: Array) -> Array:
+    """Much faster than NumPy's on few vectors."""
+    return a[..., [1, 2, 0]] * b[..., [2, 0, 1]] - a[..., [2, 0, 1]] * b[..., [1, 2, 0]]
+
+
 def _cofactors(J: Array) -> Array:
     if J.shape[-1] == 3:
-        return np.cross(J[..., [1, 2, 0], :], J[..., [2, 0, 1], :])
+        return _cross(J[..., [1, 2, 0], :], J[..., [2, 0, 1], :])
     return J[..., ::-1, ::-1] * np.array([[1, -1], [-1, 1]]) if J.shape[-1] == 2 else np.ones_like(J)
 
 
@@ -43,7 +48,7 @@ def _gradients(nodes: Array) -> Array:
 def jacobians(nodes: Array) -> Array:
     """The Bernstein coefficients of each cell's Jacobian."""
     J = _gradients(nodes)
-    first = np.cross(J[..., 1, :], J[..., 2, :]) if J.shape[-1] == 3 else _cofactors(J)[..., 0, :]
+    first = _cross(J[..., 1, :], J[..., 2, :]) if J.shape[-1] == 3 else _cofactors(J)[..., 0, :]
     return np.einsum("cqi,cqi->cq", J[..., 0, :], first) @ _tables(nodes.shape[2])[1].T
 
 
@@ -72,10 +77,10 @@ class Move:
 
     def ratios(self, shifts: Array, cells: Array) -> Array:
         """The coefficients after the move, over the mean before it."""
-        new = cells[np.isnan(self._mean[cells])]
-        before = jacobians(self._nodes[new])
-        self._mean[new] = before.mean(axis=1)
-        self._least[new] = (before / self._mean[new, None]).min(axis=1)
+        if len(new := cells[np.isnan(self._mean[cells])]):
+            before = jacobians(self._nodes[new])
+            self._mean[new] = before.mean(axis=1)
+            self._least[new] = (before / self._mean[new, None]).min(axis=1)
         return jacobians(self._nodes[cells] + shifts[self.numbers[cells]]) / self._mean[cells, None]
 
     def spoilt(self, shifts: Array, cells: Array, floor: float = _FLOOR) -> Array:
