@@ -41,7 +41,9 @@ def _roots() -> Iterator[Path]:
 
 
 def _digest(data: str | bytes) -> str:
-    return hashlib.sha256(data if isinstance(data, bytes) else os.fsencode(data)).hexdigest()[:16]
+    return hashlib.sha256(
+        data if isinstance(data, bytes) else data.encode(errors="surrogateescape")
+    ).hexdigest()[:16]
 
 
 def _checksums(directory: Path) -> bytes:

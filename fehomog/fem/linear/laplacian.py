@@ -1,30 +1,57 @@
 """The Laplacian: the preconditioner for every policy, every Q and the adjoint."""
 
+from contextlib import suppress
+
 import numpy as np
 from petsc4py import PETSc
 
+from fehomog.fem.compiled.library import library
+from fehomog.fem.linear.cholesky import CholeskyLaplacian
 from fehomog.fem.linear.diagonal import DiagonalLaplacian, diagonalisable
+from fehomog.fem.linear.multigrid import MultigridLaplacian, coarse_free
 from fehomog.fem.linear.petsc import configured, constrain, direct, for_each_component, project
 from fehomog.fem.linear.preconditioner import Laplacian
+from fehomog.fem.linear.voxels import VoxelLaplacian, is_image
 from fehomog.fem.spaces.space import Space
 from fehomog.support.checks import Array
 from fehomog.support.options import Options
 from fehomog.support.parallel import total
 from fehomog.support.running import by_ufl
 
-_DIRECT_LIMIT = {1: np.inf, 2: 50_000, 3: 8_000}  # unknowns, up to which Cholesky beats multigrid
+_FACTOR_LIMIT = {1: np.inf, 2: 2_000_000, 3: 80_000}  # nodes, up to which our Cholesky beats multigrid
+_SHARED_LIMIT = 6000  # unknowns between the ranks, whose dense matrix each of them factors
+_DIRECT_LIMIT = {1: np.inf, 2: 50_000, 3: 8_000}  # unknowns, up to which PETSc's beats GAMG
 _STRETCHED = 20  # times that on graded grids, whose thin cells multigrid copes with badly
 
 
 def make_laplacian(space: Space, free: Array | None, options: Options, scalar: bool = False) -> Laplacian:
     """The best solver for the space. `free` is as in `petsc.constrain`."""
-    if diagonalisable(space) and not options and not by_ufl():
+    comm = space.comm
+    if options or by_ufl():
+        return _Assembled(space, free, options, scalar)
+    if is_image(space) and (code := library(comm, "recurrence", REAL=8)):
+        return VoxelLaplacian(space, scalar, code)
+    if diagonalisable(space):
         return DiagonalLaplacian(space, scalar)
+    if code := library(comm, "cholesky"):
+        coupled = 1 if free is None else free.shape[1]
+        small = space.ghosts.total * coupled**0.5 <= _FACTOR_LIMIT[space.dim]
+        if small and total(comm, len(np.unique(space.ghosts.lent))) * coupled <= _SHARED_LIMIT:
+            with suppress(np.linalg.LinAlgError):
+                return CholeskyLaplacian(space, free, scalar, code)
+        elif space.degree > 1 and not (space.mesh.stretched and space.dofs <= _direct_limit(space)):
+            linear = Space(space.mesh, 1, space.measure)
+            coarse = make_laplacian(linear, coarse_free(space, linear, free), {}, scalar)
+            return MultigridLaplacian(space, free, scalar, linear, coarse)
     return _Assembled(space, free, options, scalar)
 
 
+def _direct_limit(space: Space) -> float:
+    return _DIRECT_LIMIT[space.dim] * (_STRETCHED if space.mesh.stretched else 1)
+
+
 class _Assembled(Laplacian):
-    """Cholesky, or one cycle of algebraic multigrid, on any mesh."""
+    """The matrix of the UFL form in PETSc: Cholesky, or one cycle of algebraic multigrid."""
 
     copies = 2
 
@@ -46,8 +73,7 @@ class _Assembled(Laplacian):
         self._matrix = constrain(matrix, space, free)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._x, self._b = self._matrix.createVecs()
-        limit = _DIRECT_LIMIT[space.dim] * (_STRETCHED if space.mesh.stretched else 1)
-        self.exact = self.reproducible = space.dofs <= limit and "pc_type" not in options
+        self.exact = self.reproducible = space.dofs <= _direct_limit(space) and "pc_type" not in options
         default = direct(space, "cholesky") if self.exact else {"pc_type": "gamg", "pc_gamg_threshold": 0.0}
         self._ksp = PETSc.KSP().create(space.comm)
         self._ksp.setOperators(self._matrix)

@@ -53,6 +53,7 @@ class Space:
         self.uniform = bool(mesh.grid) and all(
             np.ptp(np.diff(x)) <= 2e-15 * np.abs(x).max() for x in (mesh.grid.nodes if mesh.grid else ())
         )
+        self.measure = density
         self.density = density(self.points()) if density else None
         self.geometry = self._geometry()
         volumes = self.geometry[1]
