@@ -50,6 +50,8 @@ def draw(subjects: list[Subject], request: Request) -> None:
         )
         if not request.chosen:
             panels = [panel for panel in panels if panel.label != "phase" or len(panel.categories) != 1]
+            if subject.job == "hamiltonian" and np.array_equal(panels[-1].values, panels[-2].values):
+                panels.pop()  # with no flow, the drift is the feedback
     rendered = scene is not None and scene.dim > 1
 
     def fill(figure: Figure) -> None:
@@ -119,10 +121,9 @@ def _heading(subject: Subject) -> str:
     error = summary["error_estimate"]
     accuracy = "(no error estimate)" if error is None else f"± {error:.1e}"
     if subject.job == "diffusivity":
-        D, drift = (
-            _array(summary["diffusivity"], error),
-            _array(summary["mean_drift"], summary["mean_drift_error"]),
-        )
+        rounding = 1e-12 * np.abs(np.array(summary["diffusivity"], dtype=float)).max()
+        D = _array(summary["diffusivity"], error or rounding)
+        drift = _array(summary["mean_drift"], summary["mean_drift_error"] or rounding)
         return rf"$D$ = {D} {accuracy},  mean drift {drift}"
     name, point = ("F", "Q") if subject.job == "cell" else ("H", "P")
     at = ",  ".join(
@@ -131,7 +132,7 @@ def _heading(subject: Subject) -> str:
     return rf"$\overline{{{name}}}({point})$ = {numbers(summary['value'], 7)} {accuracy}  at  {at}"
 
 
-def _array(value: Any, error: float | None = None) -> str:
+def _array(value: Any, error: float = 0.0) -> str:
     """As [1 0; 0 1], without the entries that are lost in the error."""
-    rows = [" ".join(numbers(entry, 4, error or 0.0) for entry in row) for row in np.atleast_2d(value)]
+    rows = [" ".join(numbers(entry, 4, error) for entry in row) for row in np.atleast_2d(value)]
     return rows[0] if np.size(value) == 1 else f"[{'; '.join(rows)}]"

@@ -147,6 +147,8 @@ class Scene:
         projection = pucci and name == "policy" and values.shape[1] == self.dim**2 > 1
         if name == "diffusion" or projection:
             return values[:, :: self.dim + 1].sum(axis=1), r"$\mathrm{tr}\, \alpha$" if projection else label
+        if name == "corrector" and self.subject.job != "cell":
+            label = "$v$" if self.subject.job == "hamiltonian" else r"$\chi$"
         if values.shape[1] == 1:
             return values[:, 0], "$u''$" if name == "hessian" else label
         return np.linalg.norm(values, axis=1), label if name == "hessian" else f"$|{label[1:-1]}|$"
@@ -234,10 +236,10 @@ def solution_title(subject: Subject) -> str:
     return "Homogenized" if eps == "homogenized" else rf"Period $\varepsilon$ = {eps:.4g}"
 
 
-def _widened(low: Any, high: Any) -> tuple[float, float]:
-    """Limits that do not turn the round-off in a constant into a pattern."""
+def _widened(low: Any, high: Any, noise: float = 1e-9) -> tuple[float, float]:
+    """Limits that do not turn the relative `noise` in a constant into a pattern."""
     size = max(abs(low), abs(high))
-    margin = 0.0 if high - low > 1e-9 * size else 0.1 * size or 1.0
+    margin = 0.0 if high - low > noise * size else 0.1 * size or 1.0
     return float(low - margin), float(high + margin)
 
 
@@ -254,4 +256,5 @@ def _robust(values: Array, sizes: Array) -> tuple[float, float]:
     known = np.isfinite(values)
     if not known.any():
         return -1.0, 1.0
-    return _widened(*np.quantile(values[known], [0.005, 0.995], weights=sizes[known], method="inverted_cdf"))
+    low, high = np.quantile(values[known], [0.005, 0.995], weights=sizes[known], method="inverted_cdf")
+    return _widened(low, high, 1e-5)  # these fields are derivatives, so the solvers' tolerance shows in them

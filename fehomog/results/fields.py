@@ -20,8 +20,6 @@ class Fields(Mapping[str, Function]):
     live on the mesh that `host` gives, or else on one that is made from the cells.
     """
 
-    __hash__, __eq__ = object.__hash__, object.__eq__
-
     def __init__(self, comm: Any, mesh: Callable[[], Cells], makers: Mapping[str, Maker], host: Any = None):
         self._comm, self._read_mesh, self._makers, self._host = comm, mesh, makers, host
         self._pieces: dict[str, Piecewise | FehomogError | None] = dict.fromkeys(makers)
@@ -81,8 +79,8 @@ class Fields(Mapping[str, Function]):
         return {"mesh": self.mesh, "_pieces": self._pieces, "_makers": {}, "_read_mesh": None, "_host": None}
 
     def settle(self) -> None:
-        """Compute all the arrays, and let go of the solver that they come from."""
-        vars(self).update(self._compute())
+        """Compute all the arrays, and let go of the solver and of the Functions on its mesh. Collective."""
+        vars(self).update(self._compute(), _functions={})
 
     def __getstate__(self) -> dict[str, Any]:
         if self._comm.size > 1:

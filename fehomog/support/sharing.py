@@ -8,6 +8,7 @@ from weakref import WeakValueDictionary
 from fehomog.support.parallel import total
 
 _alive: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
+_copies: list[Any] = []
 
 
 class Alone:
@@ -36,6 +37,17 @@ def same_ranks(comm: Any, other: Any) -> bool:
     from mpi4py import MPI
 
     return comm.Compare(other) in (MPI.IDENT, MPI.CONGRUENT)
+
+
+def lasting(comm: Any) -> Any:
+    """A communicator of the same ranks that is never freed, unlike a mesh's own. Collective."""
+    from mpi4py import MPI
+
+    for other in (MPI.COMM_WORLD, MPI.COMM_SELF, *_copies):
+        if same_ranks(comm, other):
+            return other
+    _copies.append(comm.Dup())
+    return _copies[-1]
 
 
 def reuse[T](comm: Any, key: Hashable, make: Callable[[], T]) -> T:

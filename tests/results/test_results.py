@@ -151,6 +151,7 @@ import pickle, sys
 from mpi4py import MPI
 import numpy as np, pytest
 import fehomog as fh
+from fehomog.fem.spaces import fields
 
 u = fh.solve_dirichlet(fh.Pucci(1, 2), f=1, n=2, degree=2, cell_type="simplex", estimate=False)
 with pytest.raises(fh.FehomogError, match="spread over 3 ranks"):
@@ -160,6 +161,11 @@ x = np.indices((5, 5)).reshape(2, -1).T / 4  # on the facets, where the Hessian 
 for other in (fh.load(sys.argv[1]), pickle.loads(pickle.dumps(fh.load(sys.argv[1], MPI.COMM_SELF)))):
     np.testing.assert_allclose(other.hessian(x[6:9]), u.hessian(x[6:9]), atol=1e-12)
     np.testing.assert_allclose(other(x), u(x), atol=1e-14)
+
+fields._LIVE = 2
+kept = [fh.solve_cell(fh.Linear(A=fh.stripes(1, 3)), 1, n=4 + 2 * i, estimate=False) for i in range(4)]
+assert sum(map(bool, fields._users.values())) == 2 and not u.fields._makers
+assert set(kept[0].measure.x.array.round(9)) <= {0.5, 1.5} and np.allclose(other(x), u(x), atol=1e-14)
 """
 
 

@@ -1,8 +1,9 @@
 """A solver's vectors and fields as the piecewise polynomials that results hold."""
 
+import secrets
 from collections.abc import Callable, Mapping
 from typing import Any
-from weakref import WeakKeyDictionary, WeakSet
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import basix.ufl
 import numpy as np
@@ -13,21 +14,23 @@ from fehomog.geometry.piecewise import Cells, Piecewise
 from fehomog.results.fields import Fields, Function, Maker
 from fehomog.results.functions import Host
 from fehomog.support.checks import Array
-from fehomog.support.sharing import reuse
+from fehomog.support.sharing import lasting, reuse, same_ranks
 
-_LIVE = 32  # meshes that serial results keep alive. With its spaces each holds some 20 of 2048 communicators.
-_users: WeakKeyDictionary[Mesh, WeakSet[Fields]] = WeakKeyDictionary()
+_LIVE = 32  # meshes that results keep alive. With its spaces each holds some 20 of 2048 communicators.
+_users: WeakKeyDictionary[Mesh, WeakValueDictionary[str, Fields]] = WeakKeyDictionary()
 
 
 def fields_on(mesh: Mesh, makers: Mapping[str, Maker]) -> Fields:
-    """A result's fields. If too many meshes are held in this way, the oldest results let theirs go."""
-    fields = lazy_fields(mesh.comm, lambda: mesh, makers)
-    if mesh.comm.size == 1:
-        _users[mesh] = _users.pop(mesh, WeakSet())
-        _users[mesh].add(fields)
-        for users in [users for users in _users.values() if users][:-_LIVE]:
-            while users:
-                users.pop().settle()
+    """A result's fields. If too many meshes are held in this way, the oldest results let go. Collective."""
+    comm = lasting(mesh.comm)
+    fields = lazy_fields(comm, lambda: mesh, makers)
+    _users[mesh] = _users.pop(mesh, WeakValueDictionary())
+    _users[mesh][comm.bcast(secrets.token_hex(8))] = fields
+    held = [(users, dict(users)) for other, users in _users.items() if users and same_ranks(other.comm, comm)]
+    old = {key: (users, one) for users, alive in held[:-_LIVE] for key, one in alive.items()}
+    # Ranks drop their references at different times, and must all do the same.
+    for key in sorted(set.intersection(*comm.allgather(set(old)))):
+        old[key][0].pop(key).settle()
     return fields
 
 
