@@ -3,6 +3,7 @@
 Sums run over the entries and are vectorised over N, which is fastest when each entry is contiguous.
 """
 
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,12 @@ from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
 
 _TIE = 1e-8  # eigenvalues closer than this, relative to the matrix, count as equal
+
+
+def aligned(shape: tuple[int, ...]) -> Array:
+    """An uninitialised array that starts a line of the cache, so that no SIMD register straddles two."""
+    room = np.empty(prod(shape) + 8)
+    return room[-room.ctypes.data // 8 % 8 :][: prod(shape)].reshape(shape)
 
 
 def empty(count: int, dim: int) -> Array:
@@ -27,7 +34,7 @@ class Packed(np.lib.mixins.NDArrayOperatorsMixin):
     def __init__(self, count: int, dim: int) -> None:
         self.shape = (count, dim, dim)
         self.pairs = [(i, j) for i in range(dim) for j in range(i, dim)]
-        self.entries = np.empty((len(self.pairs), count))
+        self.entries = aligned((len(self.pairs), count))
         self._slots = np.empty((dim, dim), dtype=np.intp)
         for k, (i, j) in enumerate(self.pairs):
             self._slots[i, j] = self._slots[j, i] = k

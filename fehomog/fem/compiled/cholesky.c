@@ -12,12 +12,13 @@
 #include <string.h>
 
 #define LANES 8
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+typedef double lanes __attribute__((vector_size(8 * LANES)));
 
 #define INLINE static inline __attribute__((always_inline))
 #define EACH(c) _Pragma("GCC unroll 3") for (int c = 0; c < columns; c++)
-#define BLOCKS(rows) (((rows) + LANES - 1) / LANES)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define END(strip, row) MIN(w, MIN(strip + STRIP, row + LANES)) /* of the columns of a block */
+#define STRIP 64 /* columns that are stored together, so that their sums stay in the cache */
 #define SMALL 16 /* pivots, up to which a call of LAPACK costs more than it saves */
 #define ZEROS 8  /* a front grows by a column as long as it is zero in less than one entry of so many */
 
@@ -28,7 +29,8 @@ typedef struct {
   int32_t *height;        /* (front) */
   int64_t *start;         /* (front + 1): in `rows`, a multiple of LANES */
   int32_t *rows;          /* of each front, ascending */
-  lanes *panels;          /* for each front and block of rows, the columns up to the diagonal */
+  int64_t *offset;        /* (front): in `panels` */
+  lanes *panels;          /* for each front, strip and block of rows, the columns up to the diagonal */
   int32_t *work;          /* 6 · (size + 1) + elements · (width + 2) */
   void (*potrf)(char *, int *, double *, int *, int *);
   void (*trtri)(char *, char *, int *, double *, int *, int *);
@@ -137,15 +139,15 @@ int factorise(Factor *F, const double *matrices, int64_t count, const double *fa
   memset(head, -1, (last + 1) * sizeof *head); /* now the elements of each front */
   for (int e = 0; e < F->elements; e++) sibling[e] = head[front[least[e]]], head[front[least[e]]] = e;
 
-  double **dense = calloc(last + 1, sizeof *dense), *panel = (double *)F->panels;
+  /* Schur complements wait for their parents on a stack, by the columns of their lower triangles. */
+  size_t most = 1, room = 0, used = 0;
+  for (int s = 0; s < last; s++) most = most < (size_t)F->height[s] ? (size_t)F->height[s] : most;
+  double *dense = malloc(most * most * sizeof *dense), *waiting = 0;
   int depth = 0, status = dense ? 0 : 2, *to = filled;
   for (int s = 0; s <= last && !status; s++) {
     const int f = F->height[s], w = F->first[s + 1] - F->first[s];
-    double *A = s < last ? dense[s] = calloc((size_t)f * f, sizeof *A) : schur;
-    if (!A) {
-      status = 2;
-      break;
-    }
+    double *A = s < last ? dense : schur, *panel = (double *)(F->panels + F->offset[s]);
+    for (size_t j = 0; j < f; j++) memset(A + j * f + j, 0, (f - j) * sizeof *A);
     for (int i = 0; i < f; i++) at[F->rows[F->start[s] + i]] = i;
     for (int e = head[s]; e >= 0; e = sibling[e]) {
       const int32_t *u = F->unknowns + (int64_t)e * width;
@@ -158,22 +160,28 @@ int factorise(Factor *F, const double *matrices, int64_t count, const double *fa
           }
     }
     while (depth && parent[stack[depth - 1]] == s) {
-      const int child = stack[--depth], g = F->height[child], v = F->first[child + 1] - F->first[child];
-      for (int i = v; i < g; i++) to[i] = at[F->rows[F->start[child] + i]];
-      for (size_t j = v; j < g; j++)
-        for (int i = j; i < g; i++) A[(size_t)to[j] * f + to[i]] += dense[child][j * g + i];
-      free(dense[child]), dense[child] = 0;
+      const int child = stack[--depth], v = F->first[child + 1] - F->first[child], g = F->height[child] - v;
+      const double *entry = waiting + (used -= (size_t)g * (g + 1) / 2);
+      for (int i = 0; i < g; i++) to[i] = at[F->rows[F->start[child] + v + i]];
+      for (int j = 0; j < g; j++)
+        for (int i = j; i < g; i++) A[(size_t)to[j] * f + to[i]] += *entry++;
     }
-    stack[depth++] = s;
-    status = !eliminate(F, A, f, w);
-    for (int row = 0; row < f; row += LANES)
-      for (size_t k = 0; k < MIN(w, row + LANES); k++)
-        for (int i = row; i < row + LANES; i++) *panel++ = i < f ? A[k * f + i] : 0;
+    if (s == last || (status = !eliminate(F, A, f, w))) break;
+    for (int strip = 0; strip < w; strip += STRIP)
+      for (int row = strip; row < f; row += LANES)
+        for (size_t k = strip; k < END(strip, row); k++)
+          for (int i = row; i < row + LANES; i++) *panel++ = k <= i && i < f ? A[k * f + i] : 0;
+    const size_t needed = used + (size_t)(f - w) * (f - w + 1) / 2 + 1;
+    double *larger = needed > room ? realloc(waiting, (room = 2 * needed) * sizeof *waiting) : waiting;
+    if ((status = larger ? 0 : 2)) break;
+    waiting = larger, stack[depth++] = s;
+    for (size_t j = w; j < f; used += f - j++) memcpy(waiting + used, A + j * f + j, (f - j) * sizeof *A);
   }
-  for (int s = 0; dense && s < last; s++) free(dense[s]);
-  free(dense);
+  free(dense), free(waiting);
   return status;
 }
+
+#define X(l) x[(int64_t)rows[l] * columns + c]
 
 INLINE void forward_in(const int columns, const Factor *F, double *restrict x, double *restrict pivots) {
   const lanes *P = F->panels;
@@ -181,33 +189,34 @@ INLINE void forward_in(const int columns, const Factor *F, double *restrict x, d
     const int w = F->first[s + 1] - F->first[s];
     double *own = x + (int64_t)F->first[s] * columns;
     for (int k = 0; k < w * columns; k++) pivots[k] = own[k], own[k] = 0;
-    for (int row = 0; row < F->height[s]; row += LANES) {
-      lanes sum[3] = {{0}};
-      for (int k = 0; k < MIN(w, row + LANES); k++, P++) EACH(c) sum[c] += *P * pivots[k * columns + c];
-      const int32_t *rows = F->rows + F->start[s] + row;
-      for (int l = 0; l < LANES; l++) EACH(c) x[(int64_t)rows[l] * columns + c] += sum[c][l];
-    }
+    for (int strip = 0; strip < w; strip += STRIP)
+      for (int row = strip; row < F->height[s]; row += LANES) {
+        lanes sum[3] = {{0}};
+        for (int k = strip; k < END(strip, row); k++, P++) EACH(c) sum[c] += *P * pivots[k * columns + c];
+        const int32_t *rows = F->rows + F->start[s] + row;
+        for (int l = 0; l < LANES; l++) EACH(c) X(l) += sum[c][l];
+      }
   }
 }
 
-INLINE void backward_in(const int columns, const Factor *F, const lanes *P, double *restrict x,
-                        lanes *restrict sums) {
+INLINE void backward_in(const int columns, const Factor *F, double *restrict x) {
+  lanes sums[STRIP * 3], t[3];
   for (int s = F->fronts - 2; s >= 0; s--) {
     const int w = F->first[s + 1] - F->first[s];
-    for (int k = 0; k < w * columns; k++) sums[k] = (lanes){0};
-    for (int row = (BLOCKS(F->height[s]) - 1) * LANES; row >= 0; row -= LANES) {
-      const int32_t *r = F->rows + F->start[s] + row;
-      lanes t[3];
-#define X(l) x[(int64_t)r[l] * columns + c]
-      EACH(c) t[c] = (lanes){X(0), X(1), X(2), X(3), X(4), X(5), X(6), X(7)};
-      for (int k = MIN(w, row + LANES) - 1; k >= 0; k--) {
-        P--;
-        EACH(c) sums[k * columns + c] += *P * t[c];
+    const lanes *P = F->panels + F->offset[s];
+    for (int strip = 0; strip < w; strip += STRIP) {
+      const int count = MIN(w - strip, STRIP) * columns;
+      for (int k = 0; k < count; k++) sums[k] = (lanes){0};
+      for (int row = strip; row < F->height[s]; row += LANES) {
+        const int32_t *rows = F->rows + F->start[s] + row;
+        EACH(c) t[c] = (lanes){X(0), X(1), X(2), X(3), X(4), X(5), X(6), X(7)};
+        for (int k = 0; k < END(strip, row) - strip; k++, P++) EACH(c) sums[k * columns + c] += *P * t[c];
       }
-    }
-    for (int k = 0; k < w * columns; k++) {
-      const lanes v = sums[k];
-      x[(int64_t)F->first[s] * columns + k] = ((v[0] + v[4]) + (v[2] + v[6])) + ((v[1] + v[5]) + (v[3] + v[7]));
+      double *own = x + (int64_t)(F->first[s] + strip) * columns;
+      for (int k = 0; k < count; k++) {
+        const lanes v = sums[k];
+        own[k] = ((v[0] + v[4]) + (v[2] + v[6])) + ((v[1] + v[5]) + (v[3] + v[7]));
+      }
     }
   }
 }
@@ -223,12 +232,12 @@ void forward(const Factor *F, int columns, int64_t entries, const int32_t *place
   if (columns == 3) forward_in(3, F, x, work);
 }
 
-/* The transpose, which uses x up. Its spare row is zero. The panels stop at `end`. */
+/* The transpose, which uses x up. Its spare row is zero. */
 void backward(const Factor *F, int columns, int64_t entries, const int32_t *places, const double *factors,
-              double *r, double *x, lanes *work, const lanes *end) {
-  if (columns == 1) backward_in(1, F, end, x, work);
-  if (columns == 2) backward_in(2, F, end, x, work);
-  if (columns == 3) backward_in(3, F, end, x, work);
+              double *r, double *x) {
+  if (columns == 1) backward_in(1, F, x);
+  if (columns == 2) backward_in(2, F, x);
+  if (columns == 3) backward_in(3, F, x);
   for (int64_t e = 0; e < entries; e++)
     for (int c = 0; c < columns; c++) r[e * columns + c] = factors[e] * x[(int64_t)places[e] * columns + c];
 }

@@ -12,7 +12,8 @@
 #include <string.h>
 
 #define LANES 8
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+typedef double lanes __attribute__((vector_size(8 * LANES)));
+typedef double stored __attribute__((vector_size(8 * LANES), aligned(8))); /* in NumPy's arrays */
 typedef lanes Vector[DIM];
 typedef lanes Matrix[DIM][DIM];
 
@@ -20,6 +21,7 @@ typedef lanes Matrix[DIM][DIM];
 #define UNROLLED(i, n) _Pragma("GCC unroll 12") for (int i = 0; i < (n); i++)
 #define EACH(i) UNROLLED(i, DIM)
 #define EACH_LANE(l) _Pragma("omp simd") for (int l = 0; l < LANES; l++)
+#define AHEAD 16 /* points by which B is fetched early, while the sums over the nodes keep the processor busy */
 #define ZERO ((lanes){0})
 
 typedef struct {
@@ -31,8 +33,8 @@ typedef struct {
   const double *values;  /* (point, node); with LINE along one axis */
   const double *slopes;  /* (point, node, DIM); with LINE (point, point), along one axis */
   const double *rule;    /* (point): the weights on the reference cell */
-  const lanes *inverse;  /* (geometry, DIM, DIM), or with BOXES (geometry, DIM): dX/dx */
-  const lanes *volumes;  /* (geometry): |det dx/dX| */
+  const stored *inverse; /* (geometry, DIM, DIM), or with BOXES (geometry, DIM): dX/dx */
+  const stored *volumes; /* (geometry): |det dx/dX| */
 } Space;
 
 enum Form { JACOBIAN, TRANSPOSED, LAPLACIAN };
@@ -186,7 +188,7 @@ INLINE int64_t geometry(const Space *V, int64_t batch, int q) {
 
 /* out = in · dX/dx, or with `transposed` in · (dX/dx)ᵀ. */
 INLINE void map(const Space *V, int64_t g, const int transposed, Matrix in, Matrix out) {
-  const lanes *K = V->inverse + g * (BOXES ? DIM : DIM * DIM);
+  const stored *K = V->inverse + g * (BOXES ? DIM : DIM * DIM);
   EACH(i) EACH(j) {
     lanes sum = BOXES ? in[i][j] * K[j] : in[i][0] * K[transposed ? j * DIM : j];
     if (!BOXES) EACH(a) if (a) sum += in[i][a] * K[transposed ? j * DIM + a : a * DIM + j];
@@ -198,7 +200,7 @@ INLINE void map(const Space *V, int64_t g, const int transposed, Matrix in, Matr
 
 /* out = Dw, or with `trace` div w, in the batches from `first` to before `last`. */
 void gradient(const Space *V, const double *w, const double *w_ghosts, int64_t first, int64_t last,
-              int trace, int64_t stride, lanes *out) {
+              int trace, int64_t stride, stored *out) {
   Vector local[NODES];
   Matrix D[POINTS], Dw;
   for (int64_t batch = first; batch < last; batch++) {
@@ -213,7 +215,7 @@ void gradient(const Space *V, const double *w, const double *w_ghosts, int64_t f
 }
 
 /* out = w at the points. */
-void values(const Space *V, const double *w, const double *w_ghosts, lanes *out) {
+void values(const Space *V, const double *w, const double *w_ghosts, stored *out) {
   Vector local[NODES], u[POINTS];
   for (int64_t batch = 0; batch < V->batches; batch++) {
     gather(V, batch, w, w_ghosts, local);
@@ -223,7 +225,7 @@ void values(const Space *V, const double *w, const double *w_ghosts, lanes *out)
 }
 
 /* out += (f, z). */
-void load(const Space *V, const lanes *f, double *out, double *out_ghosts) {
+void load(const Space *V, const stored *f, double *out, double *out_ghosts) {
   Vector local[NODES], u[POINTS];
   for (int64_t batch = 0; batch < V->batches; batch++) {
     for (int q = 0; q < POINTS; q++, f++)
@@ -238,8 +240,8 @@ void load(const Space *V, const lanes *f, double *out, double *out_ghosts) {
  *                           LAPLACIAN   (Dw, Dz)
  * B holds all its entries, or if `packed` the upper ones. A null s is the `constant`. Returns the integral
  * of the first factor. */
-double apply(const Space *V, int form, const double *w, const double *w_ghosts, const lanes *B, int packed,
-             const lanes *s, double constant, double *out, double *out_ghosts) {
+double apply(const Space *V, int form, const double *w, const double *w_ghosts, const stored *B, int packed,
+             const stored *s, double constant, double *out, double *out_ghosts) {
   Vector local[NODES];
   Matrix D[POINTS];
   lanes integral = ZERO;
@@ -254,6 +256,8 @@ double apply(const Space *V, int form, const double *w, const double *w_ghosts, 
       const lanes weight = V->volumes[g] * V->rule[q];
       lanes factor = s ? s[at] : ZERO + constant;
       Matrix Dw, S;
+      if (B) EACH(i) EACH(j) if (i <= j) __builtin_prefetch(B + entry[i][j] + at + AHEAD);
+      if (!BOXES) EACH(i) EACH(j) __builtin_prefetch(V->inverse + ((g + AHEAD / 2) * DIM + i) * DIM + j);
       map(V, g, 0, D[q], Dw);
       if (form == LAPLACIAN) {
         EACH(i) EACH(j) S[i][j] = Dw[i][j] * weight;

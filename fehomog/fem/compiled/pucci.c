@@ -28,20 +28,25 @@ INLINE void extremes(Matrix D, double mean, double *top, Matrix P, double *least
   EACH(i) EACH(j) P[i][j] = 0.5 * (i == j) + D[i][j] * inverse, R[i][j] = (i == j) - P[i][j];
 }
 #else
+/* Chebyshev's interpolant of the largest root of x³ - 3x = t on [0, 2], good to 2e-8. */
+static const double ROOT[] = {1.7320508112, 0.1666663711, -0.0240522207, 0.0061510742, -0.0018884094,
+                              0.0005864582, -0.0001540529, 0.0000275759, -0.0000023660};
+
 INLINE void product(Matrix A, Matrix B, Matrix out) {
   EACH(i) EACH(j) out[i][j] = A[i][0] * B[0][j] + A[i][1] * B[1][j] + A[i][2] * B[2][j];
 }
 
 INLINE void extremes(Matrix D, double mean, double *top, Matrix P, double *least, Matrix R) {
-  const double radius = sqrt(square(D) / 6), scale = radius > 0 ? 1 / radius : 0;
+  const double radius = sqrt(square(D) * (1 / 6.0)), scale = radius > 0 ? 1 / radius : 0;
   Matrix lone, rest, half;
   EACH(i) EACH(j) D[i][j] *= scale;
-  /* Now the eigenvalues solve x³ - 3x = det D. One lies well apart, so Newton's method finds it. */
+  /* Now the eigenvalues solve x³ - 3x = det D. One lies well apart, so one Newton step polishes it. */
   const double det = D[0][0] * (D[1][1] * D[2][2] - D[1][2] * D[1][2]) - D[1][1] * D[0][2] * D[0][2] +
                      D[0][1] * (2 * D[1][2] * D[0][2] - D[2][2] * D[0][1]);
   const double t = fabs(det);
-  double x = 1.73208 + t * (0.16604 + t * (-0.02140 + t * 0.00269)); /* a fit, good to 2e-4 */
-  EACH(k) x = (2 * x * x * x + t) / (3 * x * x - 3);
+  double x = 0;
+  _Pragma("GCC unroll 9") for (int k = 8; k >= 0; k--) x = x * t + ROOT[k];
+  x = (2 * x * x * x + t) / (3 * x * x - 3);
   x = det < 0 ? -x : x;
   const double factor = 1 / (3 * x * x - 3);
   product(D, D, lone);
@@ -70,13 +75,14 @@ INLINE double at_point(int64_t n, const double *Q, const double *Dw, int64_t fro
   double trace = 0, top, least;
   EACH(i) EACH(j) M[i][j] = (Dw[(i * DIM + j) * from + n] + Dw[(j * DIM + i) * from + n]) / 2 + Q[i * DIM + j];
   EACH(i) trace += M[i][i];
-  const double size = square(M), mean = trace / DIM;
+  const double size = square(M), mean = trace * (1.0 / DIM);
   M[DIM - 1][DIM - 1] = 0; /* a trace left by round-off would grow with the scaling */
   EACH(i) if (i < DIM - 1) M[i][i] -= mean, M[DIM - 1][DIM - 1] -= M[i][i];
   extremes(M, mean, &top, P, &least, R);
 
-  const double base = a * trace - level, slack = SLACK * fabs(base / a);
-  double value = base / a, factor = 1 / a, rank = 0;
+  double factor = 1 / a, rank = 0;
+  const double base = a * trace - level, slack = SLACK * fabs(base * factor);
+  double value = base * factor;
   EACH(k) if (k < RANK) { /* the control projects on the eigenvectors of the k + 1 largest eigenvalues */
     const double sum = k == 0 ? mean + top : k == DIM - 1 ? trace : 2 * mean - least;
     const double scale = 1 / (a + b * ((k + 1.0) / DIM)), candidate = (base + b * sum) * scale;
@@ -97,7 +103,7 @@ INLINE double at_point(int64_t n, const double *Q, const double *Dw, int64_t fro
 double improve(int64_t count, const double *Q, const double *Dw, int64_t from, const double *a, const double *b,
                const double *level, const double *weights, double *G, double *gamma, double *B, int64_t to) {
   double size = 0;
-#pragma omp simd reduction(+ : size)
+#pragma omp simd simdlen(16) reduction(+ : size)
   for (int64_t n = 0; n < count; n++)
     size += at_point(n, Q, Dw, from, a[n], b[n], level[n], G, gamma, B, to) * weights[n];
   return size;

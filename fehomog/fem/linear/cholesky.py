@@ -12,10 +12,11 @@ from fehomog.fem.compiled.library import LANES, address
 from fehomog.fem.linear.preconditioner import Laplacian
 from fehomog.fem.linear.stiffness import cell_matrices, elimination_order
 from fehomog.fem.spaces.space import Space
+from fehomog.operators.matrices import aligned
 from fehomog.support.checks import Array
 from fehomog.support.parallel import together, total
 
-_ARRAYS = ("unknowns", "first", "height", "start", "rows", "panels", "work")
+_ARRAYS = ("unknowns", "first", "height", "start", "rows", "offset", "panels", "work")
 _ROUTINES = ("potrf", "trtri", "trmm", "syrk")
 
 
@@ -112,10 +113,11 @@ class CholeskyLaplacian(Laplacian):
         blocks, pivots = -(-height[: F.fronts].astype(np.int64) // LANES), np.diff(first[: F.fronts + 1])
         start, full = np.append(0, np.cumsum(blocks * LANES)), pivots.astype(np.int64) // LANES
         rows = np.full(start[-1], n, dtype=np.int32)
-        panels = _aligned(int((LANES * full * (full + 1) // 2 + (blocks - full) * pivots).sum()))
-        F.start, F.rows, F.panels = map(address, (start, rows, panels))
-        self._arrays, self._end = (first, height, start, rows, panels), F.panels + panels.nbytes
-        self._work, schur = _aligned(int(pivots.max()) * self._columns), np.zeros((kept, kept))
+        offset = np.append(0, np.cumsum(LANES * full * (full + 1) // 2 + (blocks - full) * pivots))
+        panels = aligned((offset[-1], LANES))
+        F.start, F.rows, F.offset, F.panels = map(address, (start, rows, offset, panels))
+        self._arrays = (first, height, start, rows, offset, panels)
+        self._work, schur = np.empty((pivots.max(), self._columns)), np.zeros((kept, kept))
         given = (address(matrices), len(matrices), address(factors), address(schur))
         if status := self._code.factorise(ctypes.addressof(F), *given):
             raise np.linalg.LinAlgError if status == 1 else MemoryError
@@ -157,11 +159,5 @@ class CholeskyLaplacian(Laplacian):
         if self.comm.size > 1:
             parts = [column @ self._interface for column in y[inner:].reshape(self._columns, -1)]
             x[self._inner : -1] = total(self.comm, parts)[:, self._shared].T
-        self._code.backward(*self._given(), address(result), address(x), address(self._work), self._end)
+        self._code.backward(*self._given(), address(result), address(x))
         return result
-
-
-def _aligned(count: int) -> Array:
-    """Room for so many SIMD registers, each in one line of the cache."""
-    room = np.empty((count + 1) * LANES)
-    return room[-room.ctypes.data // 8 % LANES :][: count * LANES]

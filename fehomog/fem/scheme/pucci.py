@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fehomog.fem.compiled.library import address, library
+from fehomog.fem.spaces.space import PIECE
 from fehomog.media.medium import restrict
 from fehomog.operators.pucci import Pucci, PucciMax
 from fehomog.support.checks import Array
@@ -25,7 +26,7 @@ def improve_pucci(policy: Policy, Q: Array, state: State) -> float | None:
     if (code := library(space.comm, "pucci", DIM=space.dim, RANK=F.rank(space.dim))) is None:
         return None
     Q, size, B = np.ascontiguousarray(Q, dtype=float), 0.0, policy.B.entries
-    for part, Dw in space.gradients(state.w):
+    for part, Dw in space.gradients(state.w, 2 * PIECE):
         level = state.level[part] if np.ndim(state.level) else np.full(len(Dw), state.level)
         given = [np.ascontiguousarray(x, dtype=float) for x in (*F.weights(restrict(policy.p, part)), level)]
         fields = (*given, space.weights[part], policy.G[part], policy.gamma[part], B[:, part])

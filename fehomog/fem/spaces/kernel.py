@@ -12,13 +12,14 @@ import numpy as np
 
 from fehomog.fem.compiled.library import LANES, address, library
 from fehomog.fem.spaces.element import TENSOR_CELLS, Element, element, tabulate
-from fehomog.operators.matrices import Packed, empty
+from fehomog.operators.matrices import Packed, aligned
 from fehomog.support.checks import Array
 
 if TYPE_CHECKING:
     from fehomog.fem.spaces.space import Space
 
 JACOBIAN, TRANSPOSED, LAPLACIAN = range(3)
+_SKEW = 3 * LANES  # between the entries of a matrix, or a power of two would put all in one set of the cache
 
 type Symmetric = Array | Packed
 type Action = Callable[[Array], tuple[Array, float]]
@@ -89,7 +90,7 @@ class Kernel:
     def gradients(self, w: Array, size: int) -> Iterator[tuple[slice, Array]]:
         parts, dim, batches = self._parts(w), self._shape[1], self._layout.batches
         step = max(1, min(size // self._batch, batches))
-        out = empty(step * self._batch, dim)
+        out = aligned((dim, dim, step * self._batch + _SKEW)).transpose(2, 0, 1)
 
         def piece(first: int) -> tuple[slice, Array]:
             last = min(first + step, batches)

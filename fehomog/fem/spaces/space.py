@@ -172,9 +172,9 @@ class Space:
                 self._evaluators[key] = Assembled(self)
         return self._evaluators[key]
 
-    def gradients(self, w: Array) -> Iterator[tuple[slice, Array]]:
+    def gradients(self, w: Array, size: int = PIECE) -> Iterator[tuple[slice, Array]]:
         """The field Dw, piece by piece, each in the place of the last. Only this call is collective."""
-        return self.evaluator.gradients(w, PIECE)
+        return self.evaluator.gradients(w, size)
 
     def gradient(self, w: Array, out: Any = None) -> Array:
         """The field Dw, of shape (N, d, d). `out` is an earlier such field, to be overwritten."""
