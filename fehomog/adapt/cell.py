@@ -202,7 +202,11 @@ class _Steps:
             return (last.sound and solver.schedule[len(history)]) or TOO_COARSE
         assert self._tol
         problem = solver.problem(len(history) - 1)
-        if len(recent) == 3 and self._tol < 1e-13 and np.ptp([s.value for s in recent]) <= last.noise:
+        if (
+            len(recent) == 3
+            and self._tol < last.precision
+            and np.ptp([s.value for s in recent]) <= last.noise
+        ):
             return ROUND_OFF
         if self._meshes.unfitted and last.space.dofs > _CHEAP:  # first order would only creep on
             return "no mesh could be fitted to the jumps of the coefficients; give one that is, or raise tol."
@@ -210,7 +214,8 @@ class _Steps:
             if len(history) > 5 and not any(s.sound for s in recent) and last.space.dofs > _HOPELESS:
                 return "no mesh gave a sound measure."
             following = self._refiner.following(last.space, *self._evidence.marks())
-        elif problem.policy.coupled and last.space.dofs <= _HOPELESS:  # a drift needs a fine mesh to start
+        elif problem.policy.coupled and last.space.dofs <= _HOPELESS and (last.underway or not last.failure):
+            # A strong drift needs a fine mesh before anything is sound.
             following = solver.schedule[len(history)] or TOO_COARSE
         elif last.failure and (last.space.dofs > _CHEAP or sum(bool(s.failure) for s in recent) == 3):
             return "the solver failed."

@@ -29,11 +29,13 @@ class Inverse:
         """Of the first solve that failed."""
 
     def solve(self, side: Array, transpose: bool = False) -> Array:
-        """The solution for one right-hand side."""
+        """The solution for one right-hand side. After a failure it is zero, so that no more time is lost."""
+        if self.failure:
+            return np.zeros_like(side)
         self._b.array_w[:] = project(self._free, side).ravel()
         with configured(self._ksp, self._options):
             (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._b, self._x)
-        self.failure = self.failure or failure_of(self._ksp)
+        self.failure = failure_of(self._ksp)
         return project(self._free, np.nan_to_num(self._x.array_r, posinf=0.0, neginf=0.0).reshape(side.shape))
 
     def close(self) -> None:

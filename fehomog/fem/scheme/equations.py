@@ -103,7 +103,7 @@ class Scheme:
         """The Newton step for the current policy, to be subtracted; and why it failed, if it did."""
         space, policy = self.space, self.policy
         mass = space.integral(policy.gamma)
-        border = None if self._border is None else self._border / mass
+        border = self._border / mass if self.torus and self._border is not None else None
         lower, extra = self.lower, self.term.action if self.term else None
         w, failure = self.solver.solve(
             policy.B, residual.vector, residual.left, rtol, border, False, lower, extra

@@ -103,8 +103,9 @@ class JacobianSolver:
         if self._kept and lower and lower.peclet(self._kept[1]) > _DOMINANT / 2:
             self._forget()
         fresh = self._kept is None
+        options = self._options and {"ksp_type": "preonly", **self._options}
         self._kept = self._kept or (
-            Inverse(space, self._matrix(B, lower, False), self._free, self._options),
+            Inverse(space, self._matrix(B, lower, False), self._free, options),
             lower.drift.copy() if lower else 0.0,
         )
         inverse = self._kept[0]

@@ -74,11 +74,10 @@ def _by_levels(scheme: Scheme, Q: Array, state: State, rtol: float, floor: float
         outcome = _iterate(given, Q, state, rtol / 4, floor, MAX_STEPS)
         state, steps = outcome.state, steps + outcome.steps
         residual, mean = scheme.residual(Q, state), space.integral(scheme.policy.G)
-        if (
-            outcome.failure
-            or residual.norm <= max(rtol, _ATTAINABLE) * residual.size + residual.noise + floor
-        ):
-            last = _iterate(scheme, Q, state, rtol, floor, 0 if outcome.failure else MAX_STEPS)
+        if outcome.failure:
+            return Outcome(state, residual, steps, outcome.failure)
+        if residual.norm <= max(rtol, _ATTAINABLE) * residual.size + residual.noise + floor:
+            last = _iterate(scheme, Q, state, rtol, floor, MAX_STEPS)
             return replace(last, steps=steps + last.steps)
         level = state.level + residual.shift
         if tried and (slope := (mean - tried[-1][0]) / (state.level - tried[-1][1].level)) < 0:

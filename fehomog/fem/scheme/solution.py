@@ -91,6 +91,11 @@ class Solution:
         return float(size + self._lower()[1] + abs(self.measure.h))
 
     @property
+    def precision(self) -> float:
+        """The tolerance below which round-off may be all that is left."""
+        return 1e-13
+
+    @property
     def noise(self) -> float:
         """The round-off in the value."""
         return 2e-14 * (self.scale + self.measure.h_size)
