@@ -1,48 +1,40 @@
-"""Where a medium's coefficients vary and jump, so that a grid can be fitted to them.
+"""Where coefficients and data jump, bend or vary fast, so that meshes can be made to see it.
 
-Tiles say so themselves. Expressions and functions are sampled along lines, and each jump is
-located by bisection. A feature that falls between the samples is missed.
+Tiles say so themselves. Formulas are searched by interval arithmetic, and functions are sampled.
 """
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import product
 
 import numpy as np
 
-from fehomog.media.base import Tiled
+from fehomog.media.base import Meshed, Shaped, Tiled
+from fehomog.media.coefficient import Field
 from fehomog.media.medium import Medium
+from fehomog.media.search import position
+from fehomog.media.search.findings import IRRATIONAL, Findings, Region, distinct, scattered
+from fehomog.media.search.space import Space
+from fehomog.media.search.spots import Spots, merged
 from fehomog.support.checks import Array
 
-_LINES_AND_SAMPLES = {1: (1, 8192), 2: (64, 512), 3: (256, 256)}
-_SUSPECTS = 4096  # intervals that are bisected, for each axis
-_MAX_BREAKS = 128
-_JUMP = 1e-6  # relative to the coefficient's size
-_IRRATIONAL = np.array([0.6180339887498949, 0.7548776662466927, 0.5698402909980532])
-
-
-@dataclass(frozen=True, eq=False)
-class Spots:
-    """Mesh cells that meet the box from `low` to `high` must be at most `width` wide. Shapes are (N, d)."""
-
-    low: Array
-    high: Array
-    width: Array
-
-    def __len__(self) -> int:
-        return len(self.low)
+_RASTER = {1: 4096, 2: 128, 3: 32}  # tiles an axis, on which a mesh's phase or a domain is marked
+_HELD = 12  # values at which the other of y and x is held, at most
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Positions are fractions of the period, in [0, 1)."""
+    """Positions are fractions of the period, in [0, 1), or of a box, in (0, 1). Planes are listed by axis."""
 
-    breaks: tuple[Array, ...]  # along each axis, the planes across which something jumps
+    breaks: tuple[Array, ...]  # the planes across which something jumps
     varies: tuple[bool, ...]
     unfitted: bool  # whether there are jumps that no grid can fit
-    kinks: tuple[Array, ...]
-    cusps: tuple[Array, ...]
-    bent: bool
+    kinks: tuple[Array, ...]  # the other planes on which, or at a point of which, something is not smooth
+    cusps: tuple[Array, ...]  # those of the breaks and kinks where a derivative is unbounded
+    bent: bool  # whether there are kinks that no grid can fit
     spots: Spots
-    complete: bool
+    complete: bool  # if not, the search ran out of its budget, and something may be hidden
 
     @property
     def corners(self) -> bool:
@@ -50,123 +42,174 @@ class Survey:
         return sum(len(breaks) > 0 for breaks in self.breaks) > 1
 
 
-def survey(medium: Medium) -> Survey:
-    """Survey the medium, and refuse it if its coefficients are inadmissible at a sample."""
-    dim = medium.dim
-    breaks = [np.empty(0)] * dim
-    if isinstance(medium.cell, Tiled) and not medium.constant:
-        tiles = medium.cell.tiles(dim)
+def survey(medium: Medium, box: tuple[Array, Array] | None = None) -> Survey:
+    """Survey the cell, and refuse inadmissible coefficients. Any slow variables range over the `box`."""
+    dim, cell, space = medium.dim, medium.cell, _cell(medium)
+    found, tiled = Findings(np.zeros(dim, dtype=bool)), [np.empty(0)] * dim
+    if isinstance(cell, Tiled) and not medium.constant:
+        tiles = cell.tiles(dim)
         for axis, count in enumerate(tiles.shape):
             others = tuple(i for i in range(dim) if i != axis)
-            breaks[axis] = np.flatnonzero((tiles != np.roll(tiles, 1, axis)).any(axis=others)) / count
-    varies, unfitted = [len(found) > 0 for found in breaks], False
-    if not medium.piecewise_constant:
-        for axis in range(dim):
-            found, changes, oblique = _scan(medium, axis)
-            known = np.append(breaks[axis], breaks[axis] + 1)
-            found = found[np.abs(found[:, None] - known).min(axis=1, initial=1) > 1e-9]
-            if len(found) > _MAX_BREAKS or (len(found) and not isinstance(medium.cell, Tiled)):
-                oblique = True
-            else:
-                breaks[axis] = np.union1d(breaks[axis], found)
-            varies[axis] |= changes
-            unfitted |= oblique
-        _check_lattice(medium)
-    none = (np.empty(0),) * dim
+            tiled[axis] = np.flatnonzero((tiles != np.roll(tiles, 1, axis)).any(axis=others)) / count
+            found.varies[axis] = len(tiled[axis]) > 0
+    if medium.piecewise_constant:
+        return _summary(found, True, tiled)
+    x = None if box is None else box[0] + IRRATIONAL[:dim] * (box[1] - box[0])
+    _check(medium, scattered(1024, dim), x)
+    fields = _fields(medium)
+    space.search([pair for pair in fields if not pair[0].slow], found)
+    if box is not None and medium.slow:
+        _search_both(space, _box(*box), [pair for pair in fields if pair[0].slow], found)
+    if medium.operator.needs_position:
+        position.search(medium, space, x, found)
+    result = _summary(found, True, tiled, meshed=not isinstance(cell, Tiled | Shaped))
+    _check(medium, _visits(result), x)
+    _check_lattice(medium, x)
+    return result
+
+
+def survey_box(
+    fields: Sequence[Field],
+    lower: Array,
+    upper: Array,
+    inside: Callable[[Array], Array] | None = None,
+    medium: Medium | None = None,
+) -> Survey:
+    """Survey scalar fields of x in a box, and the dependence on x of a `medium`. NaN is passed over.
+
+    `inside` tells which points, of shape (N, d), are of interest; those close to them are searched too.
+    """
+    space, dim, region = _box(lower, upper), len(lower), None
+    found, slow = Findings(np.zeros(dim, dtype=bool)), medium is not None and medium.slow
+    if inside and (slow or any(field.sources for field in fields)):
+        n = _RASTER[dim]
+        index = np.indices((n,) * dim).reshape(dim, -1)
+        index = index[:, inside(space.points((index + 0.5) / n))]
+        region = Region.of_boxes((index - 1.5) / n, (index + 2.5) / n, n)
+    space.search([(field, region) for field in fields], found)
+    if medium and slow:
+        _search_both(
+            space, _cell(medium), [(field, region) for field, _ in _fields(medium) if field.slow], found
+        )
+    return _summary(found, False)
+
+
+def _cell(medium: Medium) -> Space:
+    return Space(medium.cell.origin(medium.dim), medium.cell.lattice(medium.dim), True)
+
+
+def _box(lower: Array, upper: Array) -> Space:
+    return Space(np.asarray(lower, dtype=float), np.diag(np.subtract(upper, lower, dtype=float)), False)
+
+
+def _fields(medium: Medium) -> list[tuple[Field, Region | None]]:
+    """Those that are not constant, each with a region that holds its phase."""
+    cell, dim = medium.cell, medium.dim
+
+    @cache
+    def region(phase: int | None) -> Region | None:
+        if phase is None or isinstance(cell, Shaped):  # whose phases are known only once it has been searched
+            return None
+        if isinstance(cell, Tiled):
+            return Region(cell.tiles(dim) == phase)
+        assert isinstance(cell, Meshed)
+        mesh = cell.periodic_mesh(dim, 0)[0]
+        t = (mesh.points[mesh.cells[mesh.phases == phase]] - cell.origin(dim)) @ np.linalg.inv(
+            cell.lattice(dim)
+        )
+        bulge = np.ptp(t, axis=1).T / 8 * (mesh.order - 1)
+        low, high = t.min(axis=1).T - bulge, t.max(axis=1).T + bulge
+        images = [np.array(shift)[:, None] for shift in product((-1, 0, 1), repeat=dim)]
+        low, high = (np.hstack([end + shift for shift in images]) for end in (low, high))
+        return Region.of_boxes(low, high, _RASTER[dim])
+
+    pairs = (pair for coefficient in medium.coefficients.values() for pair in coefficient.fields.items())
+    return [(field, region(phase)) for phase, field in pairs if field.sources]
+
+
+def _search_both(
+    space: Space, other: Space, fields: list[tuple[Field, Region | None]], found: Findings
+) -> None:
+    """Search fields of both y and x in `space`, with the other variable held in and between its own features.
+
+    What moves with the other variable can be anywhere.
+    """
+    dim = len(found.varies)
+
+    def held(where: Space, value: Array) -> Findings:
+        part = Findings(np.zeros(dim, dtype=bool))
+        where.search(fields if where is space else [(field, None) for field, _ in fields], part, value)
+        return part
+
+    visits = _visits(_summary(held(other, space.points(scattered(1, dim))[0]), other.periodic))
+    for t in np.hstack([scattered(2, dim), visits[:, :: 1 + visits.shape[1] // _HELD]]).T[..., None]:
+        here, near = (held(space, other.points(t + shift)[0]) for shift in (0, 1e-7 * IRRATIONAL[:dim, None]))
+        a, b = (_summary(part, space.periodic) for part in (here, near))
+        if not all(map(_same, a.breaks, b.breaks)):
+            here.unfitted, here.breaks, here.cusps = True, [], []
+        if not all(map(_same, a.kinks, b.kinks)):
+            here.bent, here.kinks, here.cusps = True, [], []
+        found.add(here)
+
+
+def _same(a: Array, b: Array) -> bool:
+    return len(a) == len(b) and np.allclose(a, b, rtol=0, atol=1e-11)
+
+
+def _summary(found: Findings, periodic: bool, tiled: Sequence[Array] = (), meshed: bool = False) -> Survey:
+    planes: list[tuple[Array, Array, Array]] = []
+    for axis in range(dim := len(found.varies)):
+        known = tiled[axis] if tiled else np.empty(0)
+        breaks = np.union1d(known, distinct(found.breaks, axis, periodic, known))
+        both = np.union1d(breaks, distinct(found.kinks + found.cusps, axis, periodic, breaks))
+        planes.append(
+            (
+                breaks,
+                np.setdiff1d(both, breaks),
+                np.intersect1d(both, distinct(found.cusps, axis, periodic, both)),
+            )
+        )
+    jumps, kinks, cusps = zip(*planes, strict=True)
+    unfitted = found.unfitted or (meshed and any(map(len, jumps)))
+    varies = tuple(found.varies.tolist())
     return Survey(
-        tuple(breaks), tuple(varies), unfitted, none, none, False, Spots(*np.empty((3, 0, dim))), True
+        jumps, varies, unfitted, kinks, cusps, found.bent, merged(found.demands, dim), found.complete
     )
 
 
-def survey_box(fields: object, lower: Array, upper: Array) -> Survey:
-    """The same for fields in a box."""
-    none = (np.empty(0),) * len(lower)
-    return Survey(none, (), True, none, none, False, Spots(*np.empty((3, 0, len(lower)))), True)
+def _visits(found: Survey) -> Array:
+    """Points in the spots and between the planes, of shape (d, N)."""
+
+    def between() -> Iterator[Array]:
+        for breaks, kinks in zip(found.breaks, found.kinks, strict=True):
+            edges = np.unique([0, *breaks, *kinks, 1])
+            narrowest = np.argsort(np.diff(edges))[:16]
+            yield edges[narrowest] + 0.47 * np.diff(edges)[narrowest]
+
+    spots = found.spots
+    return np.vstack([list(product(*between())), spots.low + 0.47 * (spots.high - spots.low)]).T
 
 
-def _in_cell(medium: Medium, t: Array) -> Array:
-    return medium.cell.origin(medium.dim) + t % 1 @ medium.cell.lattice(medium.dim)
+def _check(medium: Medium, t: Array, x: Array | None) -> None:
+    y = _cell(medium).points(t)
+    medium.sample(y, None, None if x is None else np.broadcast_to(x, y.shape))
 
 
-def _features(medium: Medium, t: Array, phase: Array | None = None) -> Array:
-    """All the numbers that the operator depends on, at the fractions `t`: shape (features, points)."""
-    y = _in_cell(medium, t)
-    p = medium.sample(y) if phase is None else medium.unchecked(y, phase)
-    rows = [p[name].reshape(len(y), -1).T for name in medium.operator.coefficients]
-    if medium.operator.needs_position:
-        probe = np.outer(_IRRATIONAL, _IRRATIONAL)[: medium.dim, : medium.dim] + 0.1 * np.eye(medium.dim)
-        for M in (probe, -probe):
-            rows.append(medium.operator.maximise(np.tile(M, (len(y), 1, 1)), p).value[None])
-    return np.concatenate(rows)
-
-
-def _check_lattice(medium: Medium) -> None:
+def _check_lattice(medium: Medium, x: Array | None) -> None:
     """A coefficient such as 1 + sin(2πy1) fails only at round points, which quadrature never visits."""
-    t = np.indices((24,) * medium.dim).reshape(medium.dim, -1).T / 24
-    y = _in_cell(medium, t)
-    phase = medium.cell.phase_at(y)
+    dim, space = medium.dim, _cell(medium)
+    t = np.indices((24,) * dim).reshape(dim, -1) / 24
+    y = space.points(t)
+    phase, slow = medium.cell.phase_at(y), None if x is None else np.broadcast_to(x, y.shape)
     with np.errstate(all="ignore"):
-        bad = np.any([mask for _, mask, _ in medium.faults(medium.unchecked(y, phase))], axis=0)
+        p = medium.unchecked(y, phase, slow)
+        bad = np.any([mask for _, mask, _ in medium.faults(p)], axis=0)
         if bad.any() and not medium.operator.needs_position:
             # What an expression gives exactly on one of its jumps does not matter.
+            beside = medium.unchecked(space.points(t + 1e-9 * IRRATIONAL[:dim, None]), phase, slow)
             here, near = (
-                _features(medium, t + shift * _IRRATIONAL[: medium.dim], phase) for shift in (0, 1e-9)
+                np.hstack([v.reshape(len(y), -1) for v in values.values()]) for values in (p, beside)
             )
-            size = np.abs(np.where(np.isfinite(near), near, 0)).max(axis=1, keepdims=True)
-            bad &= (np.abs(here - near) <= 1e-4 * size).all(axis=0)
-            medium.sample(y[bad], phase[bad])
-
-
-def _scan(medium: Medium, axis: int) -> tuple[Array, bool, bool]:
-    """Along one axis: the planes of jumps, whether anything varies, and whether a jump is oblique."""
-    dim = medium.dim
-    lines, samples = _LINES_AND_SAMPLES[dim]
-    step = np.eye(dim)[axis] / samples
-    starts = np.insert(
-        (0.5 + np.arange(1, lines + 1)[:, None] * _IRRATIONAL[dim - 2 :][: dim - 1]) % 1, axis, 0, 1
-    )
-    t = starts[:, None] + (np.arange(samples)[:, None] + _IRRATIONAL[1]) * step
-    values = _features(medium, t.reshape(-1, dim)).reshape(-1, lines, samples)
-    size = np.maximum(np.abs(values).max(axis=(1, 2)), 1e-300)[:, None]
-    values /= size[:, :, None]
-    change = np.roll(values, -1, axis=2) - values
-    if np.abs(change).max() < 1e-14:
-        return np.empty(0), False, False
-
-    # A jump is a change that its neighbours do not predict; of their two slopes, take the gentler.
-    before, after = np.roll(change, 1, axis=2), np.roll(change, -1, axis=2)
-    surprise = np.abs(change - (before + after) / 2).max(axis=0).ravel()
-    suspects = np.argsort(-surprise, kind="stable")[:_SUSPECTS]
-    suspects = suspects[surprise[suspects] > _JUMP / 2]
-    if not len(suspects):
-        return np.empty(0), True, False
-    slope = np.where(np.abs(before) < np.abs(after), before, after).reshape(len(size), -1)[:, suspects]
-    t = t.reshape(-1, dim)[suspects]
-    phase = None
-    if not isinstance(medium.cell, Tiled):  # the mesh fits the phases, so look only within each
-        phase = medium.cell.phase_at(_in_cell(medium, t))
-
-    def at(points: Array, index: Array) -> Array:
-        within = medium.cell.phase_at(_in_cell(medium, points)) if phase is None else phase[index]
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(_features(medium, points, within) / size, posinf=0.0, neginf=0.0)
-
-    alive = np.arange(len(t))
-    low, high = at(t, alive), at(t + step, alive)
-    while step[axis] > 1e-14:
-        step, slope = step / 2, slope / 2
-        middle = at(t + step, alive)
-        right = np.abs(high - middle - slope).max(axis=0) > np.abs(middle - low - slope).max(axis=0)
-        t = t + right[:, None] * step
-        low, high = np.where(right, middle, low), np.where(right, high, middle)
-        keep = np.maximum(np.abs(high - low - slope), np.abs(high - low)).max(axis=0) > _JUMP / 4
-        alive, t, low, high, slope = alive[keep], t[keep], low[:, keep], high[:, keep], slope[:, keep]
-        if not len(alive):
-            return np.empty(0), True, False
-
-    # A jump lies on a plane of the grid if it is at the same place on a parallel line.
-    across = 1e-11 * np.eye(dim)[axis]
-    beside = t + 1e-6 * np.where(np.arange(dim) == axis, 0, _IRRATIONAL[:dim])
-    aligned = np.abs(at(beside + across, alive) - at(beside - across, alive)).max(axis=0) > _JUMP / 8
-    planes = np.unique(np.round(t[aligned, axis], 13) % 1)
-    return planes[np.diff(planes, append=planes[:1] + 1) > 1e-9], True, not aligned.all()
+            size = np.abs(np.where(np.isfinite(near), near, 0)).max(axis=0)
+            bad &= (np.abs(here - near) <= 1e-4 * size).all(axis=1)
+            medium.sample(y[bad], phase[bad], None if slow is None else slow[bad])

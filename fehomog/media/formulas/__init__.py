@@ -1,1 +1,1 @@
-"""Formulas as trees, their enclosures over boxes, and the search for their features."""
+"""Formulas as trees, and their enclosures over boxes."""
