@@ -1,77 +1,222 @@
-"""Cell problems at neighbouring Q, each started from those before."""
+"""Cell problems at neighbouring points, which share their meshes and start from one another.
 
-from collections import deque
+An anchor goes through the whole refinement loop. The others are solved on the coarsest of its meshes
+that their neighbours say will do, and their errors come from their own defects and adjoints. One that
+none of those meshes suits becomes the next anchor.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+
+from mpi4py import MPI
 
 import numpy as np
 
+from fehomog.adapt import cell_error
 from fehomog.adapt.cell import CellSolver
-from fehomog.adapt.cell_error import CellAnswer
+from fehomog.adapt.cell_error import CellAnswer, Indicators
+from fehomog.adapt.cell_evidence import Evidence
+from fehomog.adapt.estimate import Estimate
+from fehomog.adapt.loop import INCOMPLETE, UNFITTED, Goal, judged
+from fehomog.adapt.neighbours import Known, Neighbours
+from fehomog.fem.scheme.cell import CellProblem
 from fehomog.fem.scheme.policy import State
 from fehomog.fem.scheme.solution import Solution
-from fehomog.fem.spaces.transfer import transfer
+from fehomog.operators.held import Held
 from fehomog.support.checks import Array
+from fehomog.support.options import DEFAULT_TOL
+from fehomog.support.parallel import spread, together
 
-_MEMORY = 3
-_SEARCH = 4096  # points that are put in order together
+_ROUGH = 0.02  # the relative error up to which a fixed mesh needs no check on a finer one
+_BEYOND = 4  # times an anchor's unknowns: planned meshes up to there are tried without the loop's safeguards
+_GAIN = 4.0  # the least factor by which the error is taken to grow on the next coarser mesh
 
-
-def short_path(Q: Array) -> list[int]:
-    """An order of the matrices in which each is followed by a near one."""
-    path: list[int] = []
-    for start in range(0, len(Q), _SEARCH):
-        x = Q[start : start + _SEARCH].reshape(-1, Q[0].size)
-        visited, here = np.zeros(len(x)), 0
-        x = x / (np.abs(x).max() or 1.0)
-        for _ in x:
-            path.append(start + here)
-            visited[here] = np.inf
-            here = int((((x - x[here]) ** 2).sum(axis=1).round(12) + visited).argmin())
-    return path
+type _Lessons = list[tuple[int, Known]]  # solutions, with the indices of their meshes
 
 
 class Continuation:
-    """Guesses each mesh's solution by extrapolating the last few in Q."""
+    """Solves at many points on one rank, to `tol` if that is looser than the solver's."""
 
-    def __init__(self, solver: CellSolver) -> None:
-        self._solver = solver
-        self._recent: dict[int, deque[Solution]] = {}
-        self._guessed: tuple[State, Array] | None = None
+    def __init__(self, solver: CellSolver, tol: float = 0.0) -> None:
+        self._solver, self._meshes = solver, solver.meshes
+        self._tol = solver.tol and max(solver.tol, tol)
+        self._sharing = not self._meshes.exact and (solver.settings.estimate or not self._meshes.fixed)
+        self._problems: list[CellProblem] = []  # of the last anchor
+        self._slopes = 0.0  # the relative error of its slopes
+        self._known: defaultdict[int, Neighbours] = defaultdict(Neighbours)
+        self._gains: dict[int, float] = {}  # the error on each mesh over that on the next
 
     def solve(self, Q: Array) -> CellAnswer:
         """F̄(Q), without the polish that fields need."""
-        answer = self._solver.solve(Q, lambda index, coarse: self._corrected(index, Q, coarse), polish=False)
-        if any(solution.failure for solution in answer.history) and self._recent:
+        answer, lessons = self._shared(Q)
+        self._learn(lessons)
+        return answer or self._anchor(Q)
+
+    def solve_all[S, T](
+        self,
+        items: Sequence[S],
+        aim: Callable[[S], Array],
+        keep: Callable[[S, CellAnswer], T],
+        comm: MPI.Intracomm,
+    ) -> list[T]:
+        """What is kept of the answer at each item's `aim`. Collective.
+
+        The ranks share the work, and all learn from it afterwards, so their number changes no answer.
+        """
+
+        def attempt(index: int) -> tuple[list[T], _Lessons]:
+            answer, lessons = self._shared(Q := aim(items[index]))
+            if not answer and (last or not self._meshes.start):
+                answer = self._refined(Q)
+                lessons = lessons if self._meshes.start else self._lessons(0, answer)
+            return [keep(items[index], answer)] if answer else [], lessons
+
+        found: dict[int, T] = {}
+        for last in (False, True):
+            left = [index for index in range(len(items)) if index not in found]
+            if left and (last or not self._problems):  # every rank needs an anchor's meshes
+                index = left.pop(0)
+                with together(comm):
+                    found[index] = keep(items[index], self._anchor(aim(items[index])))
+            for index, (kept, lessons) in zip(left, spread(comm, attempt, left), strict=True):
+                found |= dict(zip([index], kept, strict=False))
+                self._learn(lessons)
+        return [found[index] for index in range(len(items))]
+
+    def _point(self, Q: Array) -> Array:
+        F = self._solver.medium.operator
+        return np.concatenate([Q.ravel(), F.Du, [F.u]]) if type(F) is Held else Q.ravel()
+
+    def _refined(self, Q: Array) -> CellAnswer:
+        """By the whole loop."""
+
+        def guess(index: int, coarse: Solution | None) -> tuple[State, Array] | None:
+            return None if coarse and self._sharing else self._known[index].guess(self._point(Q))
+
+        answer = self._solver.solve(Q, guess, polish=False)
+        if self._problems and any(solution.failure for solution in answer.history):
             answer = self._solver.solve(Q, polish=False)
-        for index, solution in enumerate(answer.history):
-            if solution.sound:
-                self._recent.setdefault(index, deque(maxlen=_MEMORY)).append(solution)
         return answer
 
-    def _corrected(self, index: int, Q: Array, coarse: Solution | None) -> tuple[State, Array] | None:
-        """The extrapolation, corrected by how far it was off on the mesh before."""
-        before, guess = self._guessed, self._guess(index, Q)
-        self._guessed = guess
-        if guess is None or before is None or coarse is None or not coarse.sound:
-            return guess
-        missed = np.hstack([coarse.state.w - before[0].w, coarse.measure.zeta - before[1]])
-        if (moved := transfer(coarse.space, self._solver.problem(index).space, missed)) is None:
-            return guess
-        w, zeta = np.hsplit(moved, 2)
-        return State(guess[0].w + w, guess[0].level + coarse.value - before[0].level), guess[1] + zeta
+    def _anchor(self, Q: Array) -> CellAnswer:
+        """By the whole loop, whose meshes are shared from now on."""
+        answer = self._refined(Q)
+        if not answer.reason:
+            self._problems = [self._solver.problem(index) for index in range(len(answer.history))]
+            self._slopes = (answer.gradient_error or 0.0) / (answer.solution.slope_size or 1.0)
+            if self._meshes.start:  # of meshes that are refined locally, only the first is the same as before
+                self._known, self._gains = defaultdict(Neighbours, {0: self._known[0]}), {}
+            self._learn(self._lessons(0, answer))
+        return answer
 
-    def _guess(self, index: int, Q: Array) -> tuple[State, Array] | None:
-        if index not in self._recent:
-            return None
-        *older, last = self._recent[index]
-        if np.linalg.norm(Q - last.Q) > 0.5 * np.linalg.norm(Q):
-            return None
-        steps = np.array([(solution.Q - last.Q).ravel() for solution in older]).reshape(len(older), Q.size)
-        weights = np.linalg.lstsq(steps.T, (Q - last.Q).ravel(), rcond=1e-3)[0] if older else np.empty(0)
-        if np.abs(weights).sum() > 5:
-            weights[:] = 0
-        w, zeta = last.state.w, last.measure.zeta
-        for weight, solution in zip(weights, older, strict=True):
-            w = w + weight * (solution.state.w - last.state.w)
-            zeta = zeta + weight * (solution.measure.zeta - last.measure.zeta)
-        level = last.value + float(np.vdot(last.measure.A, Q - last.Q))
-        return State(w, level), zeta
+    def _lessons(
+        self, first: int, answer: CellAnswer, found: Indicators | None = None, doubt: float = 1.0
+    ) -> _Lessons:
+        """From an answer whose history starts on the mesh `first`; `found` are its solution's indicators."""
+        solution, point = answer.solution, self._point(answer.solution.Q)
+        if answer.reason:
+            return []
+        estimate = answer.estimate or Estimate()
+        if len(answer.history) > 1:
+            lone = cell_error.unestimated([solution], 0, answer.problem)
+            cell_error.set_discretisation_error(
+                lone, [found or self._solver.indicators(answer.problem, solution)]
+            )
+            doubt = max(1.0, estimate.discretisation / ((lone.error or 0.0) + 100 * solution.noise + 1e-300))
+        excess = (estimate.total - estimate.solver) / max(
+            (self._tol or _ROUGH) * answer.scale, answer.floor, 1e-300
+        )
+        reach = max(float(np.linalg.norm(point)), answer.scale / (solution.slope_size or math.inf)) / 2
+        return [
+            (
+                first + k,
+                Known(
+                    point,
+                    np.array([s.state.w, s.measure.zeta]),
+                    s.value,
+                    s.slopes,
+                    s.defect,
+                    reach,
+                    excess,
+                    doubt,
+                ),
+            )
+            for k, s in enumerate(answer.history[: 1 if self._meshes.fixed else None])
+            if s.sound
+        ]
+
+    def _learn(self, lessons: _Lessons) -> None:
+        for index, known in lessons:
+            self._known[index].add(known)
+        for (index, coarse), (_, fine) in pairwise(lessons):
+            if fine.defect > 1e-10:
+                self._gains[index] = max(_GAIN, (coarse.defect / fine.defect) ** 2)
+
+    def _start(self, point: Array) -> tuple[int, Known | None]:
+        """The nearest solution, and the index of the coarsest mesh that would have done for it."""
+        found = {index: known.nearest(point) for index, known in self._known.items()}
+        index = min(found, key=lambda index: (found[index][0], -index), default=0)
+        if not found or (nearest := found[index][1]) is None:
+            return 0, None
+        excess = nearest.excess
+        while index and (excess := excess * self._gains.get(index - 1, _GAIN**2)) < 1:
+            index -= 1
+        return index, nearest
+
+    def _ladder(self, index: int) -> Iterator[CellProblem]:
+        """The shared meshes from this one on."""
+        solver = self._solver
+        yield from self._problems[index : 1 if self._meshes.fixed else None]
+        if not self._meshes.fixed and not self._meshes.start:
+            index, most = max(index, len(self._problems)), _BEYOND * self._problems[-1].space.dofs
+            while (planned := solver.schedule[index]) and planned.dofs <= min(most, solver.settings.budget):
+                yield solver.problem(index)
+                index += 1
+
+    def _shared(self, Q: Array) -> tuple[CellAnswer | None, _Lessons]:
+        """On the shared meshes, if one of them will do. Nothing is learnt yet."""
+        solver, point, tol = self._solver, self._point(Q), self._tol or DEFAULT_TOL
+        if not self._problems or not self._sharing or solver.medium.operator.tighten(Q[None], solver.comm)[0]:
+            return None, []
+        evidence, (first, nearest) = Evidence(solver.indicators, self._meshes.unfitted), self._start(point)
+        # As in the loop, a linear operator's slopes are held to more, since they are its real results.
+        linear = solver.medium.operator.is_linear
+        rtol = tol / 10 if linear else 0.1 * math.sqrt(tol)
+        slopes = max(2 * self._slopes, tol if linear else 2 * math.sqrt(tol))
+        history: list[Solution] = []
+        for problem in self._ladder(first):
+            if history:
+                history.append(solution := problem.continue_from(history[-1], rtol, None))
+            else:
+                history.append(solution := problem.solve(Q, rtol, *self._known[first].guess(point) or ()))
+            answer = cell_error.unestimated(history, len(history) - 1, problem)
+            if answer.fault:
+                break
+            evidence.record(problem, solution)
+            evidence.assess(answer, self._tol)
+            if not answer.estimate or answer.gradient_error is None:
+                break
+            doubt = nearest.doubt if nearest and len(history) == 1 else 1.0
+            value, unsolved = cell_error.solver_errors(solution, problem)
+            answer.add(Estimate((doubt - 1) * answer.estimate.discretisation, solver=value), unsolved)
+            if answer.meets(self._tol or _ROUGH) and answer.gradient_error <= slopes * solution.slope_size:
+                answer.gradient_error = float(
+                    answer.gradient_error + _sensitivity(solution, point, nearest) * (not linear)
+                )
+                answer.warnings += [UNFITTED] * self._meshes.unfitted + [INCOMPLETE] * (
+                    not solver.survey.complete
+                )
+                answer = judged(answer, Goal(self._tol, solver.settings.budget))
+                return answer, self._lessons(first, answer, evidence.found[-1], doubt)
+        return None, []
+
+
+def _sensitivity(solution: Solution, point: Array, nearest: Known | None) -> float:
+    """Near a kink of F̄ the slopes turn fast, and the defect moves them as a change of Q would."""
+    distance = 0.0 if nearest is None else float(np.linalg.norm(point - nearest.point))
+    if nearest is None or not distance:
+        return 0.0
+    moved = solution.defect * solution.hessian_size / math.sqrt(solution.space.volume)
+    return float(np.linalg.norm(solution.slopes - nearest.slopes)) * min(1.0, moved / distance)

@@ -16,7 +16,7 @@ from fehomog.support.errors import InputError
 from fehomog.support.files import read_record, replacing, require_writable, write_record
 from fehomog.support.parallel import on_root
 
-FORMAT, VERSION = "fehomog-sweep-journal", 1
+FORMAT, VERSION = "fehomog-sweep-journal", 2
 NAME = "journal"
 
 
@@ -43,7 +43,10 @@ class Journal:
             # A run that was refused before its first point has no claim on the directory.
             write_record(header, FORMAT, VERSION, {"problem": self._identity})
         elif header.exists():
-            _require_same(out, read_record(header, FORMAT, VERSION).get("problem"), self._identity)
+            record = read_record(header, FORMAT, VERSION)
+            _require_same(out, record.get("problem"), self._identity)
+            if record["version"] < VERSION:  # the lines to come have the errors of their slopes
+                write_record(header, FORMAT, VERSION, {"problem": record["problem"]})
         else:
             raise InputError(
                 f"out: {out} holds other results, with no {NAME}/problem.json to resume from;"

@@ -1,13 +1,11 @@
 """F̄ and Ā over many Q."""
 
-import hashlib
+import math
 import os
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, Unpack
 
 from mpi4py import MPI
@@ -15,36 +13,39 @@ from mpi4py import MPI
 import numpy as np
 
 from fehomog.adapt.cell import CellSolver
-from fehomog.adapt.continuation import Continuation, short_path
+from fehomog.adapt.continuation import Continuation
 from fehomog.jobs.arguments import Job
-from fehomog.jobs.cell import cordes_warning, read_point
-from fehomog.jobs.journal import Journal
-from fehomog.media.description import describe, fingerprint, is_homogeneous
+from fehomog.jobs.cell import cordes_warning, frozen_medium, lower_order, read_point
+from fehomog.jobs.farm import Sweep, digest, farm
+from fehomog.media.description import describe, is_homogeneous
 from fehomog.media.medium import Medium
+from fehomog.media.slow import read_vector
 from fehomog.operators.base import Operator
+from fehomog.operators.convexity import check_convex
 from fehomog.results.sweep import EigenvalueGrid, Point, SweepResult, read_matrices
 from fehomog.support.checks import Array
-from fehomog.support.errors import FehomogError, InputError
-from fehomog.support.options import (
-    Settings,
-    SolverOptions,
-    solver_options,
-)
+from fehomog.support.options import Settings, SolverOptions, solver_options
 from fehomog.support.parallel import together
-from fehomog.support.plain import plain, restored
-
-_CHUNK = 32  # neighbouring solves that one rank does in a row, at most
+from fehomog.support.plain import plain
 
 
 @solver_options()
 def sweep(
-    F: Operator, Q: Any, *, out: str | os.PathLike[str] | None = None, **options: Unpack[SolverOptions]
+    F: Operator,
+    Q: Any,
+    *,
+    p: Any = None,
+    u: Any = None,
+    x: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    **options: Unpack[SolverOptions],
 ) -> SweepResult:
     """F̄ and Ā at each of many Q. The points are spread over the ranks, and each is solved on one.
 
     Args:
         F: The operator.
         Q: A list of matrices (of numbers in 1D), or an `eigenvalue_grid`.
+        p: With `u` and `x`, what is frozen at all the points, as in `solve_cell`.
         out: A directory for the results. Each point is written as soon as it is known, and the same
             call resumes a sweep that was killed. One that holds another problem's sweep is refused.
         progress: Whether to show a bar on standard error.
@@ -52,93 +53,28 @@ def sweep(
     A point that fails does not stop the others: the `ConvergenceError` at the end carries them all.
     """
     job = Job(F, options)
-    F, comm, settings = job.F, job.comm, job.settings
-    with together(comm):
-        matrices = read_matrices(Q, F)
-        medium = read_point(F, matrices[0])[0]
-        grid = Q if isinstance(Q, EigenvalueGrid) else None
-        problem = describe(medium) | {"solve": settings.describe_method()}
-        problem["sweep"] = {
-            "Q": _digest(matrices),
-            "grid": plain(grid),
-        }
-        identity = problem | {"fingerprint": fingerprint(medium)} if out is not None else {}
-        targets, members = (
-            _rays(matrices)
-            if is_homogeneous(medium)
-            else (matrices, np.arange(len(matrices))[:, None].tolist())
-        )
-    journal = Journal(None if out is None else Path(out), identity, comm)
-    known = {index: restored(Point, entry) for index, entry in journal.entries.items() if entry["converged"]}
-
-    path = short_path(targets)
-    run = min(_CHUNK, 1 + len(path) // 12)  # it does not depend on the ranks, so neither do the answers
-    chunks = [
-        [i for i in path[k : k + run] if not known.keys() >= set(members[i])]
-        for k in range(0, len(path), run)
-    ]
-    chunks = [chunk for chunk in chunks if chunk]
-    mine, found = chunks[comm.rank :: comm.size], {}
-    with (
-        together(comm),
-        closing(journal),
-        _solver(medium, settings) as new_run,
-        _bar(
-            bool(options.get("progress")) and comm.rank == 0, len(known), len(matrices), sum(map(len, mine))
-        ) as tick,
-    ):
-        for chunk in mine:
-            solve = new_run()
-            for i in chunk:
-                point = _attempt(solve, targets[i])
-                for index in set(members[i]) - known.keys():
-                    found[index] = _along_ray(point, matrices[index])
-                    journal.append(index, plain(found[index]))
-                tick()
-    resumed = len(known)
-    for part in comm.allgather(found):
-        known |= part
-    points = [known[index] for index in range(len(matrices))]
-    journal.compact([plain(point) for point in points] if out is not None else [])
-
-    failed = [point for point in points if not point.converged]
-    result = SweepResult(
-        points=points,
-        solves=sum(map(len, chunks)),
-        resumed=resumed,
-        converged=not failed,
-        reason=_failures(failed, len(points)) if failed else None,
-        warnings=list(dict.fromkeys(line for point in points for line in point.warnings))[:10],
-        seconds=job.seconds(),
-        problem=problem,
-        comm=comm,
-    )
+    F, settings = job.F, job.settings
+    with ExitStack() as stack:
+        with together(job.comm):
+            matrices = read_matrices(Q, F)
+            given = read_point(F, matrices[0])[0]
+            medium = frozen_medium(given, p, u, x)
+            held = lower_order(medium.operator, np.zeros(given.dim), 0.0)
+            record = {"Q": digest(matrices), "grid": Q if isinstance(Q, EigenvalueGrid) else None}
+            record |= {key: held[key] for key in "pu" if held}
+            record |= {"x": read_vector("x", x, given.dim)} if given.slow else {}
+            problem = describe(given) | {"solve": settings.describe_method(), "sweep": plain(record)}
+            plan = Sweep(
+                Point, "Q", matrices, problem, medium, _along_ray if is_homogeneous(medium) else None
+            )
+            new_run = _runs(medium, settings, stack)
+        points, rest = farm(job, plan, new_run, out, bool(options.get("progress")))
+    if settings.method == "fem":
+        _check_convex(F, [point for point in points if point.converged])
+    result = SweepResult(points=points, **rest)
     if out is not None:
         result.save(out)
     return job.finished(result)
-
-
-def _digest(matrices: Array) -> str:
-    """The last bits are left out, since sines differ in them between machines."""
-    size = np.abs(matrices).max(axis=(1, 2), keepdims=True)
-    shapes = (matrices / np.where(size > 0, size, 1)).round(13) + 0.0
-    return hashlib.sha256(
-        shapes.tobytes() + " ".join(f"{x:.12e}" for x in size.ravel()).encode()
-    ).hexdigest()[:16]
-
-
-def _failures(failed: list[Point], count: int) -> str:
-    return f"{len(failed)} of {count} points failed. At Q = {failed[0].Q.tolist()}, {failed[0].reason}"
-
-
-def _rays(matrices: Array) -> tuple[Array, list[list[int]]]:
-    """One Q on each ray from 0, and the points on it. No point is longer, so none loses accuracy."""
-    lengths = np.linalg.norm(matrices, axis=(1, 2))
-    directions = matrices / np.where(lengths > 0, lengths, 1)[:, None, None]
-    members: dict[bytes, list[int]] = {}
-    for index, direction in enumerate(directions.round(14) + 0.0):
-        members.setdefault(direction.tobytes(), []).append(index)
-    return directions[[group[0] for group in members.values()]] * lengths.max(), list(members.values())
 
 
 def _along_ray(point: Point, Q: Array) -> Point:
@@ -152,59 +88,41 @@ def _along_ray(point: Point, Q: Array) -> Point:
     return replace(point, Q=Q, value=value, error_estimate=error)
 
 
-def _attempt(solve: Callable[[Array], Point], Q: Array) -> Point:
-    try:
-        return solve(Q)
-    except InputError:
-        raise  # the problem is wrong, not the point
-    except Exception as error:
-        reason = str(error) if isinstance(error, FehomogError) else f"{type(error).__name__}: {error}"
-        return Point(Q, None, None, None, None, False, reason, [])
+def _check_convex(F: Operator, points: list[Point]) -> None:
+    names = ("Q", "value", "gradient", "error_estimate", "gradient_error")
+    check_convex(F, *(np.array([getattr(point, name) for point in points], dtype=float) for name in names))
 
 
-@contextmanager
-def _solver(medium: Medium, settings: Settings) -> Iterator[Callable[[], Callable[[Array], Point]]]:
-    """Gives a function that starts a run of neighbouring solves on this rank."""
-    sign = medium.operator.sign
+def _runs(medium: Medium, settings: Settings, stack: ExitStack) -> Callable[[], Callable[[Array], Point]]:
+    """A function that starts a run of neighbouring solves on this rank."""
     if settings.method != "fem":
-        from fehomog.jobs.grid_cell import solve_by_grid
-
-        def by_grid(Q: Array) -> Point:
-            r = solve_by_grid(medium, Q, settings, MPI.COMM_SELF, lambda line: None)
-            return Point(Q, r.value, r.error_estimate, r.gradient, r.h_bar, r.converged, r.reason, r.warnings)
-
-        yield lambda: by_grid
-        return
-
-    def by_elements(run: Continuation, Q: Array) -> Point:
-        answer = run.solve(sign * Q)
-        solution, warnings = (
-            answer.solution,
-            answer.warnings + cordes_warning(answer.problem.policy.cordes_margin()),
-        )
-        A, h = solution.plane
-        return Point(
-            Q, solution.value, answer.error, sign * A + 0.0, h, answer.reason is None, answer.reason, warnings
-        )
-
-    with closing(CellSolver(medium, settings, MPI.COMM_SELF, lambda line: None, keep=True)) as solver:
-        yield lambda: partial(by_elements, Continuation(solver))
+        return lambda: partial(_by_grid, medium, settings)
+    solver = stack.enter_context(closing(CellSolver(medium, settings, MPI.COMM_SELF, lambda _: None, True)))
+    return lambda: partial(_by_elements, medium.operator, Continuation(solver))
 
 
-@contextmanager
-def _bar(shown: bool, done: int, count: int, steps: int) -> Iterator[Callable[[], object]]:
-    """A bar over all the points, which this rank's `steps` move. The other ranks keep about the same pace."""
-    if not shown:
-        yield lambda: None
-        return
-    from tqdm import tqdm
+def _by_grid(medium: Medium, settings: Settings, Q: Array) -> Point:
+    from fehomog.jobs.grid_cell import solve_by_grid
 
-    marks = iter(np.diff(np.linspace(done, count, steps + 1).round()).astype(int).tolist())
-    with tqdm(
-        total=count,
-        initial=done,
-        unit="point",
-        file=sys.stderr,
-        mininterval=0.1 if sys.stderr.isatty() else 5,
-    ) as bar:
-        yield lambda: bar.update(next(marks))
+    result = solve_by_grid(medium, Q, settings, MPI.COMM_SELF, lambda line: None)
+    return Point(**{name: getattr(result, name) for name in Point.__dataclass_fields__} | {"Q": Q})
+
+
+def _by_elements(F: Operator, run: Continuation, Q: Array) -> Point:
+    answer = run.solve(F.sign * Q)
+    solution, measure, error = answer.solution, answer.solution.measure, answer.gradient_error
+    (A, h), lower = solution.plane, lower_order(F, measure.drift, measure.discount)
+    shift = math.hypot(np.linalg.norm(A - measure.A), h - measure.h)
+    return Point(
+        Q=Q,
+        value=solution.value,
+        error_estimate=answer.error,
+        gradient=F.sign * A + 0.0,
+        h_bar=h,
+        converged=answer.reason is None,
+        reason=answer.reason,
+        warnings=answer.warnings + cordes_warning(answer.problem.policy.cordes_margin()),
+        gradient_error=None if error is None else error + shift,
+        b_bar=lower.get("b_bar"),
+        c_bar=lower.get("c_bar"),
+    )

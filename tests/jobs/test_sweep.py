@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
-from references import BENCHMARK, I2, QUADRATIC, STRIPED
+from concave import Concave
+from references import BENCHMARK, I2, QUADRATIC, SHEARED, STRIPED
 
 import fehomog as fh
+from fehomog.adapt.cell import CellSolver
 from fehomog.reference import laminate, pucci_stripes
 
 AXIS = np.linspace(-2, 2, 5)
@@ -53,3 +55,56 @@ def test_a_failing_point_does_not_lose_the_others():
     with pytest.raises(fh.ConvergenceError, match="1 of 2 points") as caught:
         fh.sweep(BENCHMARK, [I2, -I2], tol=1e-8, max_dofs=5000)
     np.testing.assert_allclose(caught.value.result.values, [np.nan, -2])
+
+
+LINE = fh.eigenvalue_grid(np.linspace(-1, 2, 36), [0.7], angle=0.5)
+
+
+@pytest.mark.parametrize("options", [{"tol": 1e-3}, {"n": 6, "degree": 2}])
+def test_shared_meshes_are_honest_on_a_laminate(options):
+    F = fh.Pucci("2 + sin(2*pi*y1)", "1.5 + cos(2*pi*y1)")
+    for point in fh.sweep(F, LINE, **options).points[1::4]:
+        exact = laminate(F, point.Q)
+        assert abs(point.value - exact.value) <= point.error_estimate
+        assert np.linalg.norm(point.gradient - exact.gradient) <= point.gradient_error
+        assert np.vdot(point.gradient, point.Q) + point.h_bar == pytest.approx(point.value, abs=1e-13)
+
+
+@pytest.mark.parametrize("cell_type", ["tensor", "simplex"])
+def test_few_points_go_through_the_whole_loop(monkeypatch, cell_type):
+    """The path ends at the matrix of the reference value."""
+    solves, solve = [], CellSolver.solve
+    monkeypatch.setattr(CellSolver, "solve", lambda *args, **more: solves.append(1) or solve(*args, **more))
+    path = [SHEARED + np.diag([0, t]) for t in np.linspace(1, 0, 96)]
+    last = fh.sweep(BENCHMARK, path, tol=1e-3, cell_type=cell_type).points[-1]
+    assert len(solves) < len(path) / 4
+    assert abs(last.value - 0.8009553) <= last.error_estimate
+    assert np.linalg.norm(last.gradient - [[1.687291, 0.167896], [0.167896, 1.054232]]) <= last.gradient_error
+
+
+@pytest.mark.parametrize(("sign", "method"), [(1, "fem"), (-1, "fem"), (-1, "fd")])
+def test_frozen_variables(sign, method, tmp_path):
+    """In 1D, ρ ∝ 1/A."""
+    F = fh.Linear(
+        {0: "1 + x1", 1: 3}, drift=[{0: 2, 1: 0}], discount={0: 0, 1: 4}, sign=sign, cell=fh.Stripes()
+    )
+    options = {"p": [0.5], "u": 2, "x": [0.5], "method": method, "out": tmp_path}
+    for point in fh.sweep(F, [-1, 2], **options).points:
+        assert point.value == pytest.approx(sign * (2 * point.Q[0, 0] + 4 / 3 * 0.5 - 4 / 3 * 2))
+        assert [*point.b_bar, point.c_bar] == pytest.approx([sign * 4 / 3] * 2)
+    assert fh.sweep(F, [-1, 2], **options).resumed == 2
+    with pytest.raises(fh.InputError, match="different problem"):
+        fh.sweep(F, [-1, 2], **options | {"u": 1})
+
+
+def test_an_operator_that_hides_that_it_is_not_convex():
+    F = Concave(a=fh.stripes(1, 2), dim=1)
+    with pytest.raises(fh.InputError, match="Concave is not convex"):
+        fh.sweep(F, [-1, 1])
+    F.convex = False
+    assert fh.sweep(F, [-1, 1]).values == pytest.approx([-4, 4 / 3])
+
+
+def test_doubts_about_the_medium_are_passed_on():
+    F = fh.Linear(np.arange(1.0, 6), cell=fh.ImageCell(np.arange(4)))
+    assert fh.sweep(F, [1]).warnings == fh.solve_cell(F, 1).warnings != []
