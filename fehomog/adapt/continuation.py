@@ -7,7 +7,7 @@ none of those meshes suits becomes the next anchor.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 from mpi4py import MPI
@@ -31,6 +31,7 @@ from fehomog.support.parallel import spread, together
 
 _ROUGH = 0.02  # the relative error up to which a fixed mesh needs no check on a finer one
 _BEYOND = 4  # times an anchor's unknowns: planned meshes up to there are tried without the loop's safeguards
+_NARROW = 1.6  # the factor by which a second mesh can lower the estimate of a lone solution
 _GAIN = 4.0  # the least factor by which the error is taken to grow on the next coarser mesh
 
 type _Lessons = list[tuple[int, Known]]  # solutions, with the indices of their meshes
@@ -79,7 +80,8 @@ class Continuation:
             if left and (last or not self._problems):  # every rank needs an anchor's meshes
                 index = left.pop(0)
                 with together(comm):
-                    found[index] = keep(items[index], self._anchor(aim(items[index])))
+                    own = keep(items[index], self._anchor(aim(items[index])))
+                found[index] = comm.bcast(own) if comm.size > 1 else own
             for index, (kept, lessons) in zip(left, spread(comm, attempt, left), strict=True):
                 found |= dict(zip([index], kept, strict=False))
                 self._learn(lessons)
@@ -165,45 +167,50 @@ class Continuation:
             index -= 1
         return index, nearest
 
-    def _ladder(self, index: int) -> Iterator[CellProblem]:
-        """The shared meshes from this one on."""
-        solver = self._solver
-        yield from self._problems[index : 1 if self._meshes.fixed else None]
-        if not self._meshes.fixed and not self._meshes.start:
-            index, most = max(index, len(self._problems)), _BEYOND * self._problems[-1].space.dofs
-            while (planned := solver.schedule[index]) and planned.dofs <= min(most, solver.settings.budget):
-                yield solver.problem(index)
-                index += 1
+    def _problem(self, index: int) -> CellProblem | None:
+        """On the shared mesh with this index, if there is one."""
+        solver, meshes = self._solver, self._meshes
+        if index < (1 if meshes.fixed else len(self._problems)):
+            return self._problems[index]
+        planned = None if meshes.fixed or meshes.start else solver.schedule[index]
+        most = min(_BEYOND * self._problems[-1].space.dofs, solver.settings.budget)
+        return solver.problem(index) if planned and planned.dofs <= most else None
 
     def _shared(self, Q: Array) -> tuple[CellAnswer | None, _Lessons]:
         """On the shared meshes, if one of them will do. Nothing is learnt yet."""
-        solver, point, tol = self._solver, self._point(Q), self._tol or DEFAULT_TOL
-        if not self._problems or not self._sharing or solver.medium.operator.tighten(Q[None], solver.comm)[0]:
+        solver, point, F = self._solver, self._point(Q), self._solver.medium.operator
+        if not self._problems or not self._sharing or F.tighten(Q[None], solver.comm)[0]:
             return None, []
         evidence, (first, nearest) = Evidence(solver.indicators, self._meshes.unfitted), self._start(point)
         # As in the loop, a linear operator's slopes are held to more, since they are its real results.
-        linear = solver.medium.operator.is_linear
-        rtol = tol / 10 if linear else 0.1 * math.sqrt(tol)
-        slopes = max(2 * self._slopes, tol if linear else 2 * math.sqrt(tol))
+        tol, goal = self._tol or DEFAULT_TOL, self._tol or _ROUGH
+        rtol = tol / 10 if F.is_linear else 0.1 * math.sqrt(tol)
+        slopes = max(2 * self._slopes, tol if F.is_linear else 2 * math.sqrt(tol))
         history: list[Solution] = []
-        for problem in self._ladder(first):
+        while problem := self._problem(first + len(history)):
             if history:
                 history.append(solution := problem.continue_from(history[-1], rtol, None))
             else:
                 history.append(solution := problem.solve(Q, rtol, *self._known[first].guess(point) or ()))
-            answer = cell_error.unestimated(history, len(history) - 1, problem)
-            if answer.fault:
+            if not solution.sound:
                 break
             evidence.record(problem, solution)
-            evidence.assess(answer, self._tol)
-            if not answer.estimate or answer.gradient_error is None:
-                break
             doubt = nearest.doubt if nearest and len(history) == 1 else 1.0
-            value, unsolved = cell_error.solver_errors(solution, problem)
-            answer.add(Estimate((doubt - 1) * answer.estimate.discretisation, solver=value), unsolved)
-            if answer.meets(self._tol or _ROUGH) and answer.gradient_error <= slopes * solution.slope_size:
+            answer = _assessed(history, problem, evidence, goal, doubt)
+            if len(history) == 1 and first and answer.meets(_NARROW * goal) and not answer.meets(goal):
+                # A coarser solution can confirm this one, for less than a finer one would cost.
+                first -= 1
+                coarser = self._problem(first)
+                assert coarser
+                history.insert(0, coarser.solve(Q, rtol, *self._known[first].guess(point) or ()))
+                evidence.record(coarser, history[0])
+                evidence.found = evidence.found[-1:]
+                evidence.record(problem, solution)
+                answer = _assessed(history, problem, evidence, goal, 1.0 if history[0].sound else doubt)
+            error = answer.gradient_error
+            if answer.meets(goal) and error is not None and error <= slopes * solution.slope_size:
                 answer.gradient_error = float(
-                    answer.gradient_error + _sensitivity(solution, point, nearest) * (not linear)
+                    error + _sensitivity(solution, point, nearest) * (not F.is_linear)
                 )
                 answer.warnings += [UNFITTED] * self._meshes.unfitted + [INCOMPLETE] * (
                     not solver.survey.complete
@@ -211,6 +218,17 @@ class Continuation:
                 answer = judged(answer, Goal(self._tol, solver.settings.budget))
                 return answer, self._lessons(first, answer, evidence.found[-1], doubt)
         return None, []
+
+
+def _assessed(
+    history: list[Solution], problem: CellProblem, evidence: Evidence, goal: float, doubt: float
+) -> CellAnswer:
+    """The last solution with all its errors, and that of its mesh times `doubt`."""
+    answer = cell_error.unestimated(history, len(history) - 1, problem)
+    evidence.assess(answer, goal)
+    value, slopes = cell_error.solver_errors(answer.solution, problem)
+    answer.add(Estimate((doubt - 1) * (answer.estimate or Estimate()).discretisation, solver=value), slopes)
+    return answer
 
 
 def _sensitivity(solution: Solution, point: Array, nearest: Known | None) -> float:
