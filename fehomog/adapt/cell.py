@@ -202,11 +202,7 @@ class _Steps:
             return (last.sound and solver.schedule[len(history)]) or TOO_COARSE
         assert self._tol
         problem = solver.problem(len(history) - 1)
-        if (
-            len(recent) == 3
-            and self._tol < last.precision
-            and np.ptp([s.value for s in recent]) <= last.noise
-        ):
+        if len(recent) == 3 and last.exhausted(self._tol, np.ptp([s.value for s in recent])):
             return ROUND_OFF
         if self._meshes.unfitted and last.space.dofs > _CHEAP:  # first order would only creep on
             return "no mesh could be fitted to the jumps of the coefficients; give one that is, or raise tol."

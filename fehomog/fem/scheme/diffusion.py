@@ -43,10 +43,9 @@ class DiffusionSolution(ErgodicSolution):
     def scale(self) -> float:
         return float(np.linalg.norm(self.D))
 
-    @property
-    def precision(self) -> float:
+    def exhausted(self, tol: float, spread: float) -> bool:
         """Behind a high barrier D is set where ρ is tiny, and ρ = γ(1 - div ζ) cancels there."""
-        return 1e-12 * self.gross / (self.scale or 1.0)
+        return tol * self.scale < 2e-13 * self.gross and spread <= 10 * _TIGHT * self.gross
 
     @property
     def noise(self) -> float:

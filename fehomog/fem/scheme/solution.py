@@ -90,10 +90,9 @@ class Solution:
         size = np.linalg.norm(self.gradient) * np.linalg.norm(self.Q)
         return float(size + self._lower()[1] + abs(self.measure.h))
 
-    @property
-    def precision(self) -> float:
-        """The tolerance below which round-off may be all that is left."""
-        return 1e-13
+    def exhausted(self, tol: float, spread: float) -> bool:
+        """Whether round-off alone stands in the way of `tol`, given the `spread` of the last values."""
+        return tol < 1e-13 and spread <= self.noise
 
     @property
     def noise(self) -> float:
