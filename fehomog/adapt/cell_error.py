@@ -53,7 +53,8 @@ def indicators(problem: CellProblem, solution: Solution) -> Indicators:
     second = _CURVATURE * np.sqrt(space.volume) / size if size else 0.0
     value = max(local, _POLLUTION * defect * np.sqrt(squares))
     value += second * defect**2 * (not problem.policy.operator.one_shape)
-    cells = products + second * primal if solution.sound else primal
+    pollution = _POLLUTION * np.sqrt(squares) / defect if defect else 0.0
+    cells = products + (second + pollution / 2) * primal if solution.sound else primal
     if solution.defect < 0.1 * (relative := float(np.sqrt(squares / space.volume))) and solution.sound:
         # The corrector may be exact by symmetry, as at Q = 0. Then the rest of Ā must lead.
         cells = cells + 0.01 * adjoint * (size or 1.0) / np.sqrt(space.volume)
