@@ -21,6 +21,7 @@ from fehomog.fem.spaces.discretisation import Discretisation
 from fehomog.fem.spaces.pool import space_on
 from fehomog.media.features import survey
 from fehomog.media.medium import Medium
+from fehomog.operators.held import Tilted
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
 from fehomog.support.options import DEFAULT_BUDGET, DEFAULT_TOL, Progress, Settings
@@ -30,6 +31,7 @@ TIGHT = 1e-10  # relative residual of an answer that is handed out with its fiel
 _LOOSE = 3e-3  # relative residual on the way there; the value's error is its square
 _WORK = 25  # GMRES steps per unknown of the budget, that one mesh of a very anisotropic problem may cost
 _CHEAP = 60_000  # unknowns, up to which work is spent on a better gradient or sharper fields
+_STEPS = 12  # of GMRES, that a loose solve takes at a mild anisotropy
 _HOPELESS = 250_000  # unknowns of a locally refined mesh, on which a measure that is not sound will stay so
 
 type Guess = Callable[[int, Solution | None], tuple[State, Array] | None]
@@ -66,8 +68,13 @@ class CellSolver:
 
     def refiner(self) -> LocalRefiner | None:
         """For one solve, if the meshes are refined locally. Only the first is then planned."""
-        start = self.meshes.start
-        return LocalRefiner(start, self.settings.degree, self.meshes.fit) if start else None
+        meshes, operator = self.meshes, self.medium.operator
+        if meshes.start is None:
+            return None
+        plain = operator.is_linear or isinstance(operator, Tilted)  # the second has a continuation of its own
+        return LocalRefiner(
+            meshes.start, self.settings.degree, meshes.fit, 1.0 if plain else meshes.anisotropy
+        )
 
     def problem(self, index: int, discretisation: Discretisation | None = None) -> CellProblem:
         """The scheme on the mesh with this index: the planned one, or else the one given."""
@@ -108,22 +115,27 @@ class _Steps:
         self._model_error = float(solver.medium.operator.tighten(Q[None], solver.comm)[0])
         self._evidence = Evidence(solver.indicators, solver.meshes.unfitted)
 
-    def _final(self, dofs: int) -> float:
-        """The relative residual of an answer."""
+    def _final(self, work: int) -> float:
+        """The relative residual of an answer, given the unknowns times the GMRES steps of a loose solve."""
         tol = self._tol or DEFAULT_TOL
         if self._meshes.exact:
             return 1e-13
-        return max(1e-13, min(TIGHT, 1e-3 * tol) if self._polish and dofs <= 2 * _CHEAP else tol / 10)
+        return max(
+            1e-13, min(TIGHT, 1e-3 * tol) if self._polish and work <= 2 * _CHEAP * _STEPS else tol / 10
+        )
 
     def solve(self, discretisation: Discretisation, history: list[Solution]) -> Solution:
         index, rtol = len(history), _LOOSE
         if not history and (self._meshes.fixed or self._meshes.exact):
-            rtol = self._final(discretisation.dofs)
+            rtol = self._final(discretisation.dofs * _STEPS)
         elif history:  # well below the next defect, so that the value is accurate to far below the next error
-            adjoint = self._evidence.found[-1].adjoint / 10 if self._evidence.found else 0.0
-            rtol = float(np.clip(0.05 * max(history[-1].defect, adjoint), TIGHT, _LOOSE))
+            defect, found = history[-1].defect, self._evidence.found
+            defect = found[-1].adjoint if found and defect < TIGHT else defect  # the corrector may be exact
+            rtol = float(np.clip(0.05 * defect, TIGHT, _LOOSE))
         unplanned = discretisation if self._refiner and history else None
         problem = self._solver.problem(index, unplanned)
+        if self._refiner and unplanned:
+            problem.share = self._refiner.share
         start = None if unplanned else self._guess(index, history[-1] if history else None)
         if history:
             solution = problem.continue_from(history[-1], rtol, start)
@@ -152,7 +164,7 @@ class _Steps:
             answer = self._with_solver(answer)
             if answer.meets(self._tol) and not self._rest_lags(answer):
                 return answer
-        rtol = self._final(last.space.dofs)
+        rtol = self._final(last.space.dofs * max(last.linear_steps, _STEPS))
         history[-1] = answer.problem.polished(last, rtol, 10 * (self._tol or 0.0)) if last.sound else last
         answer = self._with_solver(self._answer(history, len(history) - 1))
         return answer if final or answer.meets(goal) else None
@@ -209,7 +221,7 @@ class _Steps:
         if self._refiner:  # a mesh that gives nonsense still shows where the error is
             if len(history) > 5 and not any(s.sound for s in recent) and last.space.dofs > _HOPELESS:
                 return "no mesh gave a sound measure."
-            following = self._refiner.following(last.space, *self._evidence.marks())
+            following = self._refiner.following(self._evidence)
         elif problem.policy.coupled and last.space.dofs <= _HOPELESS and (last.underway or not last.failure):
             # A strong drift needs a fine mesh before anything is sound.
             following = solver.schedule[len(history)] or TOO_COARSE

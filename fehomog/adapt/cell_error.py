@@ -34,6 +34,7 @@ class Indicators:
     value: float  # absolute
     adjoint: float  # of Dζ, in the mean
     cells: Array  # the share of each of this rank's cells, for refinement
+    defects: Array | None = None  # their squares, relative to the size of the Hessian
     others: tuple[float, float] = (0.0, 0.0)  # of the value and the slopes, from quadrature and geometry
 
     @property
@@ -54,11 +55,11 @@ def indicators(problem: CellProblem, solution: Solution) -> Indicators:
     value = max(local, _POLLUTION * defect * np.sqrt(squares))
     value += second * defect**2 * (not problem.policy.operator.one_shape)
     pollution = _POLLUTION * np.sqrt(squares) / defect if defect else 0.0
-    cells = products + (second + pollution / 2) * primal if solution.sound else primal
+    cells = products + (second + pollution / 2) * primal if solution.plausible else primal
     if solution.defect < 0.1 * (relative := float(np.sqrt(squares / space.volume))) and solution.sound:
         # The corrector may be exact by symmetry, as at Q = 0. Then the rest of Ā must lead.
         cells = cells + 0.01 * adjoint * (size or 1.0) / np.sqrt(space.volume)
-    return Indicators(solution, float(value / mass), relative, cells / mass)
+    return Indicators(solution, float(value / mass), relative, cells / mass, primal / (size**2 or 1.0))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -94,6 +95,10 @@ def unestimated(history: list[Solution], index: int, problem: CellProblem) -> Ce
     negative = max(s.measure.negative_mass for s in history[index:])
     if solution.failure:
         answer.fault = f"on {solution.space.dofs:,} unknowns, {solution.failure}.{second_opinion(problem)}"
+    elif solution.underway:
+        answer.fault = (
+            f"the meshes are too coarse for the anisotropy; raise max_dofs.{second_opinion(problem)}"
+        )
     elif not negative <= MAX_NEGATIVE_MASS:
         answer.fault = (
             f"the invariant measure has negative mass {negative:.2g}, so the {hardship(problem)} is too"
@@ -147,7 +152,9 @@ def solver_errors(solution: Solution, problem: CellProblem) -> tuple[float, floa
     """What the residuals and round-off add to the errors of the value and of Ā."""
     # Ā depends on the corrector only through the policy, which need not change with it.
     unsolved = solution.measure.residual + (0.0 if problem.policy.operator.one_shape else solution.residual)
+    # Under strong anisotropy the measure's mass is small, and a residual moves the value far.
+    size = solution.hessian_size * np.sqrt(solution.space.volume) / abs(solution.measure.mass)
     return (
-        solution.noise + _SECOND_ORDER * solution.residual * unsolved * solution.scale,
+        solution.noise + _SECOND_ORDER * solution.residual * unsolved * max(solution.scale, size),
         (2 * unsolved + 2e-14) * solution.slope_size,
     )

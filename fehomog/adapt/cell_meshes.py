@@ -76,11 +76,21 @@ class CellMeshes:
             self.start = replace(grid, phases=cell.phase_at(grid.nodes.mean(axis=1)))
 
     @cached_property
+    def anisotropy(self) -> float:
+        """The largest ratio of the eigenvalues of A, at Hessians and points that are spread at random."""
+        medium = self._medium
+        random, dim, count = np.random.default_rng(0), medium.dim, 512
+        M = random.normal(size=(count, dim, dim)) * np.logspace(-2, 2, count)[:, None, None]
+        p = medium.sample(medium.cell.origin(dim) + random.random((count, dim)) @ medium.cell.lattice(dim))
+        values = np.linalg.eigvalsh(medium.operator.maximise(M + M.swapaxes(1, 2), p).A)
+        return float(np.max(values[:, -1] / np.maximum(values[:, 0], 1e-300 + 1e-15 * np.abs(values[:, -1]))))
+
+    @cached_property
     def _local_corners(self) -> bool:
         medium = self._medium
         if medium.dim != 2 or not self._found.corners:
             return False
-        return self._settings.simplices or _anisotropy(medium) > _ANISOTROPIC
+        return self._settings.simplices or self.anisotropy > _ANISOTROPIC
 
     def _wants_fit(self) -> bool:
         medium, found = self._medium, self._found
@@ -210,12 +220,3 @@ class CellMeshes:
             yield from (self._grid(axes, degree) for degree in (1, 2))
         for step in count():
             yield self._grid([divided(x, 2**step) for x in axes], 3, 2**step, step)
-
-
-def _anisotropy(medium: Medium) -> float:
-    """The largest ratio of the eigenvalues of A, at Hessians and points that are spread at random."""
-    random, dim, count = np.random.default_rng(0), medium.dim, 512
-    M = random.normal(size=(count, dim, dim)) * np.logspace(-2, 2, count)[:, None, None]
-    p = medium.sample(medium.cell.origin(dim) + random.random((count, dim)) @ medium.cell.lattice(dim))
-    values = np.linalg.eigvalsh(medium.operator.maximise(M + M.swapaxes(1, 2), p).A)
-    return float(np.max(values[:, -1] / np.maximum(values[:, 0], 1e-300 + 1e-15 * np.abs(values[:, -1]))))

@@ -11,7 +11,7 @@ from fehomog.support.checks import Array
 
 _BULK = 0.5  # the share of the error that one round of bisection takes on
 _GAIN = 0.2  # the share of the error that is to be left; well below 1, for the changes to measure it
-_GROWTH = 2.5  # times as many cells, at which a step ends even so
+_LEAST, _MOST = 1.3, 2.5  # times as many cells: a step must be worth its solve, and not overshoot
 _ROUNDS = 24  # in one step; they shrink the cells at a corner about 4000-fold in 2D
 _SMALLEST = 1e-13  # edge, relative to the coordinates; a shorter one would keep under three digits
 _SLOWEST = 0.03  # exponent; Pucci's corners have about this at an anisotropy of 200
@@ -37,10 +37,20 @@ class Marker:
     def __init__(self) -> None:
         self._errors = self._volumes = self._powers = np.empty(0)
 
-    def refined(self, mesh: Triangulation, indicators: Array, degree: int, gain: float = _GAIN) -> Refinement:
-        """`indicators` are each cell's share of the error. It may be that no cell is cut."""
+    def refined(
+        self,
+        mesh: Triangulation,
+        indicators: Array,
+        degree: int,
+        gain: float = _GAIN,
+        defects: Array | None = None,
+    ) -> Refinement:
+        """`indicators` are each cell's share of the error. It may be that no cell is cut.
+
+        If they change their meaning from step to step, the powers are learnt from `defects` instead.
+        """
         smooth = 1 + 2 * degree / mesh.dim
-        powers = self._learn(mesh, indicators, smooth)
+        powers = self._learn(mesh, indicators if defects is None else defects, smooth)
         whole, goal, smallest = (
             Refinement.of(mesh),
             gain * indicators.sum(),
@@ -49,7 +59,8 @@ class Marker:
         for _ in range(_ROUNDS):
             current = whole.mesh
             open_ = np.where(current.lengths.max(axis=1) > smallest, indicators, 0.0)
-            if open_.sum() <= goal or len(current) >= _GROWTH * len(mesh):
+            growth = len(current) / len(mesh)
+            if (open_.sum() <= goal and growth >= _LEAST) or growth >= _MOST or not open_.any():
                 break
             step = Refinement.of(current).bisected(bulk(open_))
             power = powers.take(step.mesh.vertices, mode="clip").min(axis=1)

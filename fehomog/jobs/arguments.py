@@ -14,6 +14,7 @@ from fehomog.results.base import Result
 from fehomog.support.errors import InputError
 from fehomog.support.options import Progress, SolverOptions, read_settings
 from fehomog.support.parallel import together
+from fehomog.support.sharing import lasting
 
 
 class Job:
@@ -44,7 +45,7 @@ def read_comm(comm: Any, mesh: Any = None) -> MPI.Intracomm:
     """The communicator to use: the one given, else that of a user's DOLFINx mesh, else the world."""
     own = getattr(mesh[0] if isinstance(mesh, tuple) and mesh else mesh, "comm", None)
     if comm is None:
-        return MPI.COMM_WORLD if own is None else own
+        return MPI.COMM_WORLD if own is None else lasting(own)
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise InputError(f"comm: expected an mpi4py intracommunicator, got {comm!r}")
     return comm

@@ -127,10 +127,19 @@ def test_a_control_that_switches_only_near_corners():
     assert 1e-12 < abs(cell.value - fine.value) <= cell.error_estimate
 
 
-def test_extreme_anisotropy_is_not_converged():
+def test_extreme_anisotropy():
+    """Coarse meshes have no solution at all. See docs/accuracy.md for the value."""
+    F = fh.Pucci(1, fh.checkerboard(0, 200))
+    assert_honest(fh.solve_cell(F, SHEARED, tol=5e-2), 81.4, 0.1)
     with pytest.raises(fh.ConvergenceError, match="monotone") as caught:
-        fh.solve_cell(fh.Pucci(1, fh.checkerboard(0, 200)), SHEARED, tol=1e-2)
+        fh.solve_cell(F, SHEARED, tol=1e-2, max_dofs=10_000)
     assert not caught.value.result.converged
+
+
+def test_strong_anisotropy_needs_few_unknowns():
+    cell = fh.solve_cell(B20, SHEARED)
+    assert_honest(cell, B20_VALUE, B20_UNCERTAINTY)
+    assert cell.dofs < 60_000
 
 
 def test_negative_mass_is_not_converged():

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fehomog.fem.scheme.equations import Measure, Scheme
-from fehomog.fem.scheme.newton import Outcome, newton
+from fehomog.fem.scheme.newton import Outcome, eased, newton
 from fehomog.fem.scheme.policy import Policy, State
 from fehomog.fem.scheme.quadrature import cell_means, cell_quadrature_errors
 from fehomog.fem.scheme.solution import Solution
@@ -43,6 +43,8 @@ class CellProblem:
     """The scheme for a medium on one space of the torus. `close` frees its solvers."""
 
     solution_type = Solution
+    share = 1.0
+    """Of the operator, against the Laplacian. Below 1 the solutions only show where to refine."""
 
     def __init__(self, medium: Medium, space: Space, options: tuple[Options, Options]) -> None:
         self.medium, self.space = medium, space
@@ -89,7 +91,9 @@ class CellProblem:
         """Solve the primal and the adjoint problem to the relative residual `rtol`."""
         before = self.scheme.solver.iterations
         M, F = self.aim(Q), self.policy.operator
-        self._outcome = outcome = newton(self.scheme, M, self._cold(M) if state is None else state, rtol)
+        state = self._cold(M) if state is None else state
+        state = state if self.policy.coupled else state._replace(share=self.share)
+        self._outcome = outcome = (newton if self.share == 1 else eased)(self.scheme, M, state, rtol)
         self.policy.check_elliptic()
         size, defect = outcome.residual.size, self.scheme.defect(outcome.state)
         defect = defect / size if size > 0 and defect > outcome.residual.noise else 0.0

@@ -54,6 +54,11 @@ def newton(scheme: Scheme, Q: Array, state: State, rtol: float, floor: float = 0
     return replace(outcome, steps=steps + outcome.steps)
 
 
+def eased(scheme: Scheme, Q: Array, state: State, rtol: float) -> Outcome:
+    """Solve for the state's own share of the operator only, on a mesh that is too coarse for all of it."""
+    return _iterate(scheme, Q, state, rtol, 0.0, _STAGE_STEPS)
+
+
 def _rest(scheme: Scheme, state: State) -> State:
     """A start for a small share. On a domain w holds the boundary values, so it stays."""
     return State(state.w * (not scheme.torus), state.level, 0.0)

@@ -35,6 +35,11 @@ class Solution:
     @property
     def sound(self) -> bool:
         """Whether the solves converged, to something like a probability measure."""
+        return self.plausible and not self.underway
+
+    @property
+    def plausible(self) -> bool:
+        """Likewise, but perhaps with diffusion added."""
         return not self.failure and self.measure.negative_mass <= MAX_NEGATIVE_MASS
 
     @property
