@@ -20,6 +20,7 @@ from fehomog.jobs.arguments import Job
 from fehomog.jobs.cell import cell_result, frozen_medium, read_point, solve_cell
 from fehomog.media.base import PerPhase
 from fehomog.media.description import describe
+from fehomog.media.hints import with_hints_of
 from fehomog.media.medium import Medium, cell_of, natural_dim
 from fehomog.operators.base import Operator, require_convex
 from fehomog.operators.frozen import Frozen, Linearized
@@ -91,7 +92,7 @@ def _components(policy: Any, dim: int) -> list[Any]:
         return np.multiply.outer(values.ravel(), np.ones(y.shape[1]))
 
     count = len(rows(np.full((dim, 11), 0.3)))
-    return [lambda y, i=i: rows(y)[i] for i in range(count)]
+    return [with_hints_of(policy, lambda y, i=i: rows(y)[i]) for i in range(count)]
 
 
 def _freeze(level: CellProblem, control: Array) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fehomog.media.base import PerPhase
+from fehomog.media.hints import with_hints_of
 from fehomog.operators.base import Operator
 from fehomog.operators.held import Held
 from fehomog.support import checks
@@ -42,13 +43,21 @@ def _mapped(spec: Any, change: Callable[[Any], Any]) -> Any:
 
 def slow_coefficients(F: Operator) -> list[str]:
     """The names of the coefficients that depend on x."""
+    return [name for name, spec in F.coefficients.items() if _axes(spec, 3)]
 
-    def slow(spec: Any) -> bool:
-        leaves: list[Any] = []
-        _mapped(spec, leaves.append)
-        return any(_VARIABLE.search(leaf) if isinstance(leaf, str) else takes_x(leaf) for leaf in leaves)
 
-    return [name for name, spec in F.coefficients.items() if slow(spec)]
+def slow_axes(F: Operator, dim: int) -> list[int]:
+    """The axes of x that the coefficients depend on."""
+    return _axes(F.coefficients, dim)
+
+
+def _axes(spec: Any, dim: int) -> list[int]:
+    """A function may use all."""
+    leaves: list[Any] = []
+    _mapped(spec, leaves.append)
+    if any(callable(leaf) and takes_x(leaf) for leaf in leaves):
+        return list(range(dim))
+    return sorted({int(k) - 1 for leaf in leaves if isinstance(leaf, str) for k in _VARIABLE.findall(leaf)})
 
 
 def at_slow(F: Operator, x: Array | None) -> Operator:
@@ -64,7 +73,9 @@ def at_slow(F: Operator, x: Array | None) -> Operator:
     def fixed(leaf: Any) -> Any:
         if isinstance(leaf, str):
             return _VARIABLE.sub(lambda found: numbers.get(found[1], found[0]), leaf)
-        return (lambda y: leaf(y, np.repeat(x[:, None], y.shape[1], axis=1))) if takes_x(leaf) else leaf
+        if not takes_x(leaf):
+            return leaf
+        return with_hints_of(leaf, lambda y: leaf(y, np.repeat(x[:, None], y.shape[1], axis=1)))
 
     other = copy.copy(F)
     other.coefficients = F.coefficients | {name: _mapped(F.coefficients[name], fixed) for name in names}
