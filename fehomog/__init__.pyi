@@ -13,6 +13,7 @@ from .jobs.policies import invariant_measure, lower_bounds
 from .jobs.rates import convergence_rates
 from .jobs.sweep import sweep
 from .jobs.two_scale import TwoScale
+from .media.hints import hinted
 from .media.image import ImageCell
 from .media.inclusion import Inclusion, inclusion
 from .media.meshcell import MeshCell
@@ -78,6 +79,7 @@ __all__ = [
     "effective_hamiltonian",
     "eigenvalue_grid",
     "ensemble_mean",
+    "hinted",
     "homogenize",
     "inclusion",
     "invariant_measure",
