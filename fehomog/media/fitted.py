@@ -181,6 +181,9 @@ def _resolving(
     mesh: Triangulation, surveys: Sequence[Survey], blind: bool, matrix: Array, shift: Array
 ) -> Triangulation | None:
     """The mesh, as fine as the surveys' spots ask, and as which-side tests do if it is `blind`."""
-    boxes = [np.stack([s.low, s.high, s.width], axis=1) for s in (found.spots for found in surveys)]
+    boxes = [
+        np.stack([s.low, s.high, s.width], axis=1)[blind | ~s.thin]
+        for s in (found.spots for found in surveys)
+    ]
     whole = np.tile(np.array([0, 1, 1 / _BLIND[mesh.dim]])[:, None], (int(blind), 1, mesh.dim))
     return narrowed(mesh, np.concatenate([whole, *boxes]), matrix, shift)
