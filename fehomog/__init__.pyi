@@ -9,6 +9,7 @@ from .jobs.dirichlet import solve_dirichlet
 from .jobs.effective import homogenize
 from .jobs.ensemble import ensemble_mean
 from .jobs.ergodic import effective_diffusivity, effective_hamiltonian
+from .jobs.hamiltonian_sweep import sweep_hamiltonian
 from .jobs.policies import invariant_measure, lower_bounds
 from .jobs.rates import convergence_rates
 from .jobs.sweep import sweep
@@ -34,6 +35,7 @@ from .results.cell import Bounds, CellResult, Ensemble
 from .results.diffusivity import DiffusivityResult
 from .results.dirichlet import DirichletResult
 from .results.hamiltonian import HamiltonianResult
+from .results.hamiltonian_sweep import HamiltonianSweep, momentum_grid
 from .results.rates import RatesResult
 from .results.sweep import SweepResult, eigenvalue_grid
 from .support.errors import ConvergenceError, FehomogError, InputError, InstallationError
@@ -54,6 +56,7 @@ __all__ = [
     "FormulaCell",
     "HamiltonJacobi",
     "HamiltonianResult",
+    "HamiltonianSweep",
     "ImageCell",
     "Inclusion",
     "InputError",
@@ -86,6 +89,7 @@ __all__ = [
     "load",
     "load_effective",
     "lower_bounds",
+    "momentum_grid",
     "pixels",
     "random_tiles",
     "reference",
@@ -93,4 +97,5 @@ __all__ = [
     "solve_dirichlet",
     "stripes",
     "sweep",
+    "sweep_hamiltonian",
 ]
