@@ -12,6 +12,7 @@ from fehomog.adapt.cell_error import CellAnswer, Indicators, hardship, second_op
 from fehomog.adapt.cell_evidence import Evidence
 from fehomog.adapt.cell_local import LocalRefiner
 from fehomog.adapt.cell_meshes import CellMeshes
+from fehomog.adapt.cell_mosaic import sharpen
 from fehomog.adapt.estimate import Estimate
 from fehomog.adapt.loop import INCOMPLETE, ROUND_OFF, TOO_COARSE, UNFITTED, Goal, Schedule, adapt
 from fehomog.fem.scheme.cell import CellProblem
@@ -178,6 +179,8 @@ class _Steps:
             answer.unsettled = len(history) > 1
             return answer
         self._evidence.assess(answer, goal)
+        if self._meshes.fixed and len(found) == len(history) == 1:
+            sharpen(answer, found[0], solver.settings.options)
         if self._model_error:
             answer.add(Estimate(operator=self._model_error), 0.0)
             answer.gradient_error = None

@@ -37,10 +37,13 @@ class Indicators:
     defects: Array | None = None  # their squares, relative to the size of the Hessian
     others: tuple[float, float] = (0.0, 0.0)  # of the value and the slopes, from quadrature and geometry
 
-    @property
-    def slopes(self) -> float:
-        """Of Ā, relative. It is the product of ζ's error and that of the corrector at some other Q."""
-        return (self.adjoint + self.solution.defect) ** 2
+    def slopes(self, linear: bool) -> float:
+        """Of Ā, relative: the product of ζ's error and that of the corrector at some other Q.
+
+        Unless the operator is `linear`, ζ moves with Q, and may have an error even where it has none here.
+        """
+        both = self.adjoint + self.solution.defect
+        return both * (2 * self.adjoint if linear else both)
 
 
 def indicators(problem: CellProblem, solution: Solution) -> Indicators:
@@ -143,7 +146,7 @@ def set_discretisation_error(answer: CellAnswer, found: Sequence[Indicators]) ->
     ]
     sizes = [one.value + value for one, (value, _) in zip(found, left, strict=True)]
     answer.estimate = Estimate(bound(lambda s: s.quantity, sizes, _VALUE, solution.noise))
-    sizes = [size * one.slopes + slopes for one, (_, slopes) in zip(found, left, strict=True)]
+    sizes = [size * one.slopes(linear) + slopes for one, (_, slopes) in zip(found, left, strict=True)]
     answer.gradient_error = bound(lambda s: s.slopes, sizes, _SLOPES, 1e-14 * size)
     answer.gradient_error += _SWITCHING * last.solution.defect * size * (not linear)
 
