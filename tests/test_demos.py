@@ -18,12 +18,12 @@ def harmonic(fraction, inside):
     return 2 / (1 - fraction + fraction / inside)
 
 
-def cell(exact, uncertainty):
+def cell(exact, uncertainty, command="cell"):
     def check(result):
         assert abs(result["value"] - exact) <= result["error_estimate"] + uncertainty
         assert result["error_estimate"] < 1e-4
 
-    return "cell", check
+    return command, check
 
 
 def image(result):
@@ -47,7 +47,13 @@ def rates(result):
     assert result["rates"] == pytest.approx({"sup": 0.5, "l2": 0.5, "l1": 0.5}, abs=0.15)
 
 
+def taylor(result):
+    np.testing.assert_allclose(result["diffusivity"], np.diag([1, 1 + 100 / (8 * np.pi**2)]), atol=3e-6)
+
+
 CHECKS = {
+    "hamiltonian.toml": cell(2.0266631294, 1e-10, "hamiltonian"),
+    "diffusivity.toml": ("diffusivity", taylor),
     "benchmark.toml": cell(2.952787, 1e-6),
     "expressions.toml": cell(3.8919589069, 1e-10),
     # The stripes have the curvatures ±s, where 2(2 + s) = 3(1 - s) + 1 - 1/2.
@@ -74,6 +80,12 @@ def test_script(python, name, tmp_path):
     assert len(serial.splitlines()) == len(parallel.splitlines()) > 0
     assert sorted(DEMOS.iterdir()) == before
     assert not list(tmp_path.iterdir())
+
+
+def test_a_demo_draws_its_picture(python, tmp_path):
+    python(DEMOS / "flat_part.py", tmp_path / "flat.png")
+    with Image.open(tmp_path / "flat.png") as picture:
+        assert len(picture.getcolors(10**6)) > 10
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
