@@ -14,7 +14,7 @@ _JOBS = {
     "cell": "the effective operator at one Q",
     "hamiltonian": "the effective Hamiltonian at one P",
     "diffusivity": "the effective diffusivity and the mean drift",
-    "sweep": "the effective operator over a list or a grid of Q",
+    "sweep": "the effective operator over many Q, or the effective Hamiltonian over many P",
     "dirichlet": "the fine-scale or the homogenized Dirichlet problem",
     "rates": "rates of convergence of the fine-scale solution to the homogenized one",
 }

@@ -35,6 +35,7 @@ def _start(arguments: Namespace) -> tuple[ProblemFile, Operator]:
     with together(world):
         # The mesh of a domain sets the dimension, as that of a cell does.
         own_dim = arguments.command in ("dirichlet", "rates") and not isinstance(problem.domain(), str)
+        own_dim |= arguments.command == "sweep" and problem.sweeps_momenta()  # and so does P
         F = problem.operator(None if own_dim or arguments.command in ("hamiltonian", "diffusivity") else 2)
     if arguments.out is not None:
         from fehomog.io.store import prepare
@@ -65,12 +66,12 @@ def _finish(result: Result, arguments: Namespace, **extras: Any) -> Output:
     summary = result.summary()
     if not result.converged:
         summary["warnings"] = [*result.warnings, f"Not converged: {result.reason}"]
-    if arguments.out is not None and result.job != "sweep":
+    if arguments.out is not None and arguments.command != "sweep":
         out = Path(arguments.out)
         if not result.converged and result.comm.bcast((out / record.NAME).exists()):
             out /= "not-converged"
         result.save(out)
-    return summary, report(result, _ROWS if result.job == "sweep" else sys.maxsize)
+    return summary, report(result, _ROWS if arguments.command == "sweep" else sys.maxsize)
 
 
 def cell(arguments: Namespace) -> Output:
@@ -139,7 +140,12 @@ def diffusivity(arguments: Namespace) -> Output:
 def sweep(arguments: Namespace) -> Output:
     problem, F = _start(arguments)
     options = _options(problem, arguments, RESOLUTION + METHOD + FROZEN, "solve")
-    result = fh.sweep(F, problem.sweep_points(), out=arguments.out, **options)
+    if problem.sweeps_momenta():
+        if arguments.p is not None:
+            raise InputError("--p: has no meaning for a sweep over P")
+        options.pop("p", None)
+    solver = fh.sweep_hamiltonian if problem.sweeps_momenta() else fh.sweep
+    result = solver(F, problem.sweep_points(), out=arguments.out, **options)
     if problem.tables["solve"].get("bounds"):
         result.warnings.append("solve.bounds is not used by a sweep.")
     return _finish(result, arguments)

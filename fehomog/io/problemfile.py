@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 import fehomog.operators
+from fehomog.results.hamiltonian_sweep import momentum_grid
 from fehomog.io import cell_table
 from fehomog.io.toml import checked_table, read_toml
 from fehomog.media.expression import Expression
@@ -26,10 +27,11 @@ VERSION = 1
 RESOLUTION = ("tol", "n", "degree", "cell_type", "max_dofs", "estimate", "petsc_options")
 FROZEN = ("p", "u", "x")
 METHOD = ("method", "scheme", "iteration", "controls")
+_MOMENTA = ("P", "P1", "P2", "P3")
 _TABLES = {
     "cell": cell_table.KEYS,
     "solve": ("Q", "P", *FROZEN, *RESOLUTION, *METHOD, "bounds"),
-    "sweep": ("Q", "lambda1", "lambda2", "lambda3", "angle"),
+    "sweep": ("Q", "lambda1", "lambda2", "lambda3", "angle", *_MOMENTA),
     "dirichlet": ("domain", "f", "g", "eps", "probes", "tol", "n", "degree"),
     "rates": ("eps", "samples", "seed", "n", "degree"),
 }
@@ -117,11 +119,21 @@ class ProblemFile:
         """Those of `keys` that are set in `tables`, of which the last counts most."""
         return {key: self.tables[table][key] for table in tables for key in keys if key in self.tables[table]}
 
+    def sweeps_momenta(self) -> bool:
+        """Whether [sweep] is over P, not Q."""
+        return bool(self.tables["sweep"].keys() & _MOMENTA)
+
     def sweep_points(self) -> Any:
-        """The list or the grid of Q."""
+        """The list or the grid of Q, or of P."""
         table = self.tables["sweep"]
         if not table:
             raise InputError("sweep: the table [sweep] is missing or empty")
+        if self.sweeps_momenta():
+            if list(table) == ["P"]:
+                return table["P"]
+            if "P1" not in table or table.keys() - set(_MOMENTA[1:]):
+                raise InputError("sweep: over P, give either a list P, or P1, P2 and P3, and nothing else")
+            return momentum_grid(**{key: _axis(f"sweep.{key}", value) for key, value in table.items()})
         if ("Q" in table) == ("lambda1" in table) or ("Q" in table and len(table) > 1):
             raise InputError("sweep: give either a list Q, or lambda1, lambda2 and perhaps angle")
         if "Q" in table:

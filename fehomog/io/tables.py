@@ -32,6 +32,16 @@ def _sweep(result: Mapping[str, Any]) -> Iterator[Row]:
         )
 
 
+def _hamiltonian_sweep(result: Mapping[str, Any]) -> Iterator[Row]:
+    for point in result["points"]:
+        yield (
+            _vector("P", point["P"], dim := len(point["P"]))
+            | {key: point[key] for key in ("value", "error_estimate")}
+            | _vector("gradient", point["gradient"], dim)
+            | {key: point[key] for key in ("gradient_error", "h_bar", "converged", "reason")}
+        )
+
+
 def _rates(result: Mapping[str, Any]) -> Iterator[Row]:
     for i, eps in enumerate(result["eps"]):
         row = {"eps": eps}
@@ -42,7 +52,7 @@ def _rates(result: Mapping[str, Any]) -> Iterator[Row]:
         yield row | {"resolved": result["resolved"][i]}
 
 
-ROWS = {"sweep": _sweep, "rates": _rates}
+ROWS = {"sweep": _sweep, "hamiltonian_sweep": _hamiltonian_sweep, "rates": _rates}
 
 
 def _entry(value: Any) -> Any:
@@ -55,7 +65,7 @@ def _entry(value: Any) -> Any:
 
 
 def write_table(path: Path, job: str, result: Mapping[str, Any]) -> None:
-    """One line for each Q or ε, with numbers that read back exactly."""
+    """One line for each Q, P or ε, with numbers that read back exactly."""
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         for number, row in enumerate(ROWS[job](result)):

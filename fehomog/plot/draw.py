@@ -56,7 +56,7 @@ def draw(subjects: list[Subject], request: Request) -> None:
 
     def fill(figure: Figure) -> None:
         if scene is None:
-            (studies.sweep if subject.job == "sweep" else studies.rates)(figure, subject)
+            (studies.rates if subject.job == "rates" else studies.sweep)(figure, subject)
         elif rendered:
             from fehomog.plot.render import images
 

@@ -10,7 +10,10 @@ from fehomog.plot.figures import grid
 from fehomog.plot.request import Subject
 from fehomog.support.checks import Array
 
-_VALUE = r"$\overline{F}(Q)$"
+_SWEEPS = {
+    "Q": (r"\lambda", "Effective operator", r"$\overline{F}(Q)$"),
+    "P": ("P", "Effective Hamiltonian", r"$\overline{H}(P)$"),
+}
 _NORMS = {"sup": (r"$L^\infty$", "o"), "l2": ("$L^2$", "s"), "l1": ("$L^1$", "^")}
 _FAILED: dict[str, Any] = {
     "color": "#cc0000",
@@ -22,52 +25,59 @@ _FAILED: dict[str, Any] = {
 
 
 def sweep(figure: Figure, subject: Subject) -> None:
-    """Level sets over a grid; a curve if the Q lie on a line; else the values one by one."""
-    points, layout = subject.summary["points"], subject.problem["sweep"]["grid"]
+    """Level sets over a grid; a curve if the Q or P lie on a line; else the values one by one."""
+    points, key = subject.summary["points"], "Q" if subject.job == "sweep" else "P"
+    symbol, title, value = _SWEEPS[key]
     values = np.array([point["value"] if point["converged"] else None for point in points], dtype=float)
-    eigenvalues = [np.array(axis) for axis in layout["eigenvalues"]] if layout else []
-    varying = [i for i, axis in enumerate(eigenvalues) if np.ptp(axis) > 0]
+    at = np.array([point[key] for point in points])
+    ticks = _ticks(subject.problem["sweep"], at)
+    names = [f"${symbol}_{i + 1}$" for i in range(len(ticks))]
+    varying = [i for i, axis in enumerate(ticks) if np.ptp(axis) > 0]
     if len(varying) > 1:
-        _level_sets(figure, values.reshape([len(axis) for axis in eigenvalues]), eigenvalues, varying[:2])
+        _level_sets(figure, values.reshape([*map(len, ticks)]), ticks, varying[:2], names, value)
         return
-    Q = np.array([point["Q"] for point in points])
-    flat = Q.reshape(len(Q), -1)
-    on_line = len(Q) > 1 and np.linalg.matrix_rank(flat - flat[0], rtol=1e-10) == 1
+    flat = at.reshape(len(at), -1)
+    on_line = len(at) > 1 and np.linalg.matrix_rank(flat - flat[0], rtol=1e-10) == 1
     (axes,) = grid(figure, 1, 4.6, 3.2)
     if varying:
-        x, label = np.stack(np.meshgrid(*eigenvalues, indexing="ij"))[varying[0]].ravel(), _lambda(varying[0])
+        x, label = np.stack(np.meshgrid(*ticks, indexing="ij"))[varying[0]].ravel(), names[varying[0]]
     elif on_line:
-        i, j = divmod(int(np.ptp(flat, axis=0).argmax()), Q.shape[1])
-        x, label = Q[:, i, j], f"$Q_{{{i + 1}{j + 1}}}$"
+        x = flat[:, entry := np.ptp(flat, axis=0).argmax()]
+        label = f"${key}_{{{''.join(str(i + 1) for i in np.unravel_index(entry, at.shape[1:]))}}}$"
     else:
-        x, label = np.arange(len(Q)), "position of $Q$ in the list"
+        x, label = np.arange(len(at)), f"position of ${key}$ in the list"
         axes.locator_params(axis="x", integer=True)
     errors = np.array([point["error_estimate"] or 0.0 for point in points])
     order, style = np.argsort(x), ("-" if on_line else "") + ("o" if len(x) <= 60 or not on_line else "")
     axes.errorbar(x[order], values[order], errors[order], fmt=style, markersize=3.5)
-    axes.set(
-        xlabel="$Q$" if Q.shape[1] == 1 and on_line else label, ylabel=_VALUE, title="Effective operator"
-    )
+    axes.set(xlabel=f"${key}$" if at.shape[1] == 1 and on_line else label, ylabel=value, title=title)
     axes.grid(alpha=0.3)
     if (failed := np.isnan(values)).any():
         axes.plot(x[failed], 0 * x[failed], transform=axes.get_xaxis_transform(), **_FAILED)
         axes.legend()
 
 
-def _lambda(axis: int) -> str:
-    return rf"$\lambda_{axis + 1}$"
+def _ticks(layout: dict[str, Any], at: Array) -> list[Array]:
+    """The values along each axis of a grid of eigenvalues or of P; none if the points are no such grid."""
+    if "grid" in layout:
+        return [np.array(axis) for axis in layout["grid"]["eigenvalues"]] if layout["grid"] else []
+    P, dim = at.reshape(*layout["shape"], -1), at.shape[1]
+    if P.ndim != dim + 1:
+        return []
+    ticks = [np.moveaxis(P[..., i], i, -1)[(0,) * (dim - 1)] for i in range(dim)]
+    return ticks if np.array_equal(np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1), P) else []
 
 
-def _level_sets(figure: Figure, values: Array, eigenvalues: list[Array], shown: list[int]) -> None:
-    """In 3D, one panel for each of up to three values of the remaining eigenvalue."""
-    axes_and_orders = [np.unique(axis, return_index=True) for axis in eigenvalues]
+def _level_sets(figure: Figure, values: Array, ticks: list[Array], shown: list[int], names: list[str], value: str) -> None:
+    """In 3D, one panel for each of up to three values of the remaining axis."""
+    axes_and_orders = [np.unique(axis, return_index=True) for axis in ticks]
     values = np.moveaxis(values[np.ix_(*(order for _, order in axes_and_orders))], shown, (0, 1))
     x, y = (axes_and_orders[i][0] for i in shown)
     layers = {"": values}
-    for rest in set(range(len(eigenvalues))) - set(shown):
+    for rest in set(range(len(ticks))) - set(shown):
         third = axes_and_orders[rest][0]
         picked = (0, len(third) // 2, len(third) - 1)
-        layers = {f" at {_lambda(rest)} = {third[k]:.4g}": values[..., k] for k in picked}
+        layers = {f" at {names[rest]} = {third[k]:.4g}": values[..., k] for k in picked}
     known = values[np.isfinite(values)]
     levels = MaxNLocator(14).tick_values(known.min(), known.max()) if len(known) else np.zeros(0)
     for axes, (where, layer) in zip(grid(figure, len(layers), 4.4, 3.6), layers.items(), strict=True):
@@ -75,11 +85,11 @@ def _level_sets(figure: Figure, values: Array, eigenvalues: list[Array], shown: 
             filled = axes.contourf(x, y, layer.T, levels, cmap="viridis")
             widths = np.where(np.abs(levels) < 1e-9 * np.ptp(levels), 1.4, 0.4)
             lines = axes.contour(x, y, layer.T, levels, colors="white", linewidths=widths, linestyles="-")
-            figure.colorbar(filled, cax=axes.inset_axes([1.04, 0, 0.05, 1]), label=_VALUE).add_lines(lines)
+            figure.colorbar(filled, cax=axes.inset_axes([1.04, 0, 0.05, 1]), label=value).add_lines(lines)
         if len(failed := np.argwhere(np.isnan(layer))):
             axes.plot(x[failed[:, 0]], y[failed[:, 1]], **_FAILED)
             axes.legend()
-        axes.set(xlabel=_lambda(shown[0]), ylabel=_lambda(shown[1]), title=f"Level sets of {_VALUE}{where}")
+        axes.set(xlabel=names[shown[0]], ylabel=names[shown[1]], title=f"Level sets of {value}{where}")
         axes.set_box_aspect(1)
         axes.locator_params(nbins=5)
 

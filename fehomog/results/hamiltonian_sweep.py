@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fehomog.results.base import Result
-from fehomog.results.sweep import _require_few
+from fehomog.results.sweep import AnySweep, require_few
 from fehomog.results.text import Table, more, numbers, with_error
 from fehomog.support import checks
 from fehomog.support.checks import Array
@@ -30,14 +30,13 @@ class HamiltonianPoint:
 
 
 @dataclass(eq=False, kw_only=True)
-class HamiltonianSweep(Result):
-    """The `points` of a sweep over P, in the order they were asked for. The rest is as in `SweepResult`."""
+class HamiltonianSweep(AnySweep):
+    """The `points` of a sweep over P, in the order they were asked for."""
 
     job = "hamiltonian_sweep"
+    _HEADINGS = ("P", "Effective Hamiltonian")
 
     points: list[HamiltonianPoint]
-    solves: int
-    resumed: int
 
     def _shaped(self, rows: list[Any]) -> Array:
         array = np.array(rows, dtype=float)
@@ -60,15 +59,6 @@ class HamiltonianSweep(Result):
             [point.gradient if point.converged else np.nan * point.P for point in self.points]
         )
 
-    def _tables(self, rows: int) -> list[Table]:
-        table: Table = [("P", "Effective Hamiltonian", "")]
-        for p in self.points[:rows]:
-            table.append(
-                (numbers(p.P), with_error(p.value, p.error_estimate), "NOT CONVERGED" * (not p.converged))
-            )
-        facts = f"{len(self.points)} points", f"{self.solves} solves", f"{self.resumed} points resumed"
-        return [table, *more(len(self.points), rows), [self._status(*facts)]]
-
 
 def momentum_grid(P1: Any, P2: Any = None, P3: Any = None) -> Array:
     """A grid of P for `sweep_hamiltonian`, from a list of values for each component."""
@@ -78,7 +68,7 @@ def momentum_grid(P1: Any, P2: Any = None, P3: Any = None) -> Array:
     axes = {key: np.atleast_1d(checks.numbers(key, values)) for key, values in given.items()}
     for key in (key for key, values in axes.items() if values.ndim != 1 or not len(values)):
         raise InputError(f"{key}: expected a list of numbers")
-    _require_few(math.prod(map(len, axes.values())))
+    require_few(math.prod(map(len, axes.values())))
     return np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1)
 
 
@@ -88,5 +78,5 @@ def read_momenta(P: Any) -> Array:
     points = points[:, None] if points.ndim == 1 else points
     if not points.ndim or not points.size or points.shape[-1] > 3:
         raise InputError("P: expected a list of one or more vectors (of numbers in 1D), or a momentum_grid")
-    _require_few(points.size // points.shape[-1])
+    require_few(points.size // points.shape[-1])
     return points

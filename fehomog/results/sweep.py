@@ -60,21 +60,38 @@ class EigenvalueGrid:
 
 
 @dataclass(eq=False, kw_only=True)
-class SweepResult(Result):
-    """The `points` of a sweep, in the order they were asked for. It is converged if all of them are.
+class AnySweep(Result):
+    """It is converged if all of its points are.
 
     Attributes:
-        grid: The eigenvalue grid, if the points came from one.
         solves: Cell problems that this run solved. Homogeneity and an earlier run save the rest.
         resumed: Points that were taken from an earlier run.
     """
+
+    _HEADINGS = ("Q", "Effective value")
+
+    points: list[Any]
+    solves: int
+    resumed: int
+
+    def _tables(self, rows: int) -> list[Table]:
+        table: Table = [(*self._HEADINGS, "")]
+        for p in self.points[:rows]:
+            table.append(
+                (numbers(getattr(p, self._HEADINGS[0])), with_error(p.value, p.error_estimate), "NOT CONVERGED" * (not p.converged))
+            )
+        facts = f"{len(self.points)} points", f"{self.solves} solves", f"{self.resumed} points resumed"
+        return [table, *more(len(self.points), rows), [self._status(*facts)]]
+
+
+@dataclass(eq=False, kw_only=True)
+class SweepResult(AnySweep):
+    """The `points` of a sweep, in the order asked for, and the eigenvalue `grid` if there was one."""
 
     job = "sweep"
 
     points: list[Point]
     grid: EigenvalueGrid | None = field(init=False, repr=False)
-    solves: int
-    resumed: int
 
     def __post_init__(self) -> None:
         self.grid = restored(EigenvalueGrid | None, self.problem["sweep"]["grid"])
@@ -84,15 +101,6 @@ class SweepResult(Result):
         """F̄ at the points, shaped like the grid if there is one; NaN where it is not converged."""
         values = np.array([point.value if point.converged else np.nan for point in self.points])
         return values.reshape(self.grid.shape if self.grid else -1)
-
-    def _tables(self, rows: int) -> list[Table]:
-        table: Table = [("Q", "Effective value", "")]
-        for p in self.points[:rows]:
-            table.append(
-                (numbers(p.Q), with_error(p.value, p.error_estimate), "NOT CONVERGED" * (not p.converged))
-            )
-        facts = f"{len(self.points)} points", f"{self.solves} solves", f"{self.resumed} points resumed"
-        return [table, *more(len(self.points), rows), [self._status(*facts)]]
 
 
 def eigenvalue_grid(
@@ -106,11 +114,11 @@ def eigenvalue_grid(
     for i, values in enumerate(axes):
         if values.ndim != 1 or not len(values):
             raise InputError(f"lambda{i + 1}: expected a list of numbers")
-    _require_few(math.prod(map(len, axes)))
+    require_few(math.prod(map(len, axes)))
     return EigenvalueGrid(axes, checks.number("angle", angle))
 
 
-def _require_few(count: int) -> None:
+def require_few(count: int) -> None:
     if count > MAX_POINTS:
         raise InputError(f"sweep: {count:,} points is past the limit of {MAX_POINTS:,}")
 
@@ -128,7 +136,7 @@ def read_matrices(Q: Any, F: Operator) -> Array:
         return Q.matrices()
     if not isinstance(Q, list | tuple | range | np.ndarray) or not np.iterable(Q) or not len(Q):
         raise InputError("Q: expected a list of one or more matrices, or an eigenvalue grid")
-    _require_few(len(Q))
+    require_few(len(Q))
     dim = len(checks.symmetric("Q[0]", Q[0], dim))
     matrices = np.array([checks.symmetric(f"Q[{i}]", entry, dim) for i, entry in enumerate(Q)])
     _require_moderate("Q", np.abs(matrices).max(axis=(1, 2)))

@@ -45,6 +45,16 @@ def test_hamiltonian(tmp_path):
     )
 
 
+@pytest.mark.parametrize("table", ["P = [0.3, 2]", "P1 = [0.3, 2]\nP2 = { from = 0, to = 1, count = 2 }", "P = [[0.3, 0], [2, 0]]"])
+def test_a_sweep_over_p(tmp_path, table):
+    found = solve(tmp_path, f"{POTENTIAL}[sweep]\n{table}", "--out", tmp_path / "out", command="sweep")
+    exact = [hopf_cole(point["P"][0]) + np.sum(np.square(point["P"][1:])) for point in found["points"]]
+    loaded = fh.load(tmp_path / "out")
+    np.testing.assert_allclose(loaded.values.ravel(), exact, atol=1e-3)
+    assert (tmp_path / "out" / "hamiltonian_sweep.csv").read_text().splitlines()[1].startswith("0.3,")
+    assert loaded.plot(tmp_path / "H.png", dpi=30).exists()
+
+
 def test_diffusivity(tmp_path):
     run = call("diffusivity", write(tmp_path, SHEAR), "--out", tmp_path / "out")
     assert run.status == 0 and "Effective diffusivity" in run.out
