@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 import fehomog.operators
-from fehomog.results.hamiltonian_sweep import momentum_grid
 from fehomog.io import cell_table
 from fehomog.io.toml import checked_table, read_toml
 from fehomog.media.expression import Expression
 from fehomog.media.medium import cell_of
 from fehomog.operators.base import KINDS, Operator
+from fehomog.results.hamiltonian_sweep import momentum_grid
 from fehomog.results.sweep import MAX_POINTS, eigenvalue_grid
 from fehomog.support import checks
 from fehomog.support.errors import InputError, suggest
@@ -144,9 +144,12 @@ class ProblemFile:
     def domain(self) -> Any:
         """The domain, as `solve_dirichlet` takes it."""
         domain = self.tables["dirichlet"].get("domain", "box")
+        if isinstance(domain, Mapping):
+            polygon = checked_table("dirichlet.domain", domain, ("vertices", "holes"))
+            return {key: constants(f"domain.{key}", value) for key, value in polygon.items()}
         if not isinstance(domain, str | list):
             raise InputError(
-                f'dirichlet.domain: expected "box", "disc", a mesh file or two corners, got {domain!r}'
+                f'dirichlet.domain: expected "box", "disc", a mesh file or a list of corners, got {domain!r}'
             )
         if isinstance(domain, list):
             return constants("domain", domain)

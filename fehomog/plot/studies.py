@@ -68,7 +68,9 @@ def _ticks(layout: dict[str, Any], at: Array) -> list[Array]:
     return ticks if np.array_equal(np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1), P) else []
 
 
-def _level_sets(figure: Figure, values: Array, ticks: list[Array], shown: list[int], names: list[str], value: str) -> None:
+def _level_sets(
+    figure: Figure, values: Array, ticks: list[Array], shown: list[int], names: list[str], value: str
+) -> None:
     """In 3D, one panel for each of up to three values of the remaining axis."""
     axes_and_orders = [np.unique(axis, return_index=True) for axis in ticks]
     values = np.moveaxis(values[np.ix_(*(order for _, order in axes_and_orders))], shown, (0, 1))

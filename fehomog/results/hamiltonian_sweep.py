@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fehomog.results.base import Result
 from fehomog.results.sweep import AnySweep, require_few
-from fehomog.results.text import Table, more, numbers, with_error
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError

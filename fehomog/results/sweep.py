@@ -78,7 +78,11 @@ class AnySweep(Result):
         table: Table = [(*self._HEADINGS, "")]
         for p in self.points[:rows]:
             table.append(
-                (numbers(getattr(p, self._HEADINGS[0])), with_error(p.value, p.error_estimate), "NOT CONVERGED" * (not p.converged))
+                (
+                    numbers(getattr(p, self._HEADINGS[0])),
+                    with_error(p.value, p.error_estimate),
+                    "NOT CONVERGED" * (not p.converged),
+                )
             )
         facts = f"{len(self.points)} points", f"{self.solves} solves", f"{self.resumed} points resumed"
         return [table, *more(len(self.points), rows), [self._status(*facts)]]

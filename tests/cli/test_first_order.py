@@ -45,7 +45,9 @@ def test_hamiltonian(tmp_path):
     )
 
 
-@pytest.mark.parametrize("table", ["P = [0.3, 2]", "P1 = [0.3, 2]\nP2 = { from = 0, to = 1, count = 2 }", "P = [[0.3, 0], [2, 0]]"])
+@pytest.mark.parametrize(
+    "table", ["P = [0.3, 2]", "P1 = [0.3, 2]\nP2 = { from = 0, to = 1, count = 2 }", "P = [[0.3, 0], [2, 0]]"]
+)
 def test_a_sweep_over_p(tmp_path, table):
     found = solve(tmp_path, f"{POTENTIAL}[sweep]\n{table}", "--out", tmp_path / "out", command="sweep")
     exact = [hopf_cole(point["P"][0]) + np.sum(np.square(point["P"][1:])) for point in found["points"]]
