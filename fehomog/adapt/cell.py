@@ -166,6 +166,10 @@ class _Steps:
             if answer.meets(self._tol) and not self._rest_lags(answer):
                 return answer
         rtol = self._final(last.space.dofs * max(last.linear_steps, _STEPS))
+        if (
+            answer.problem.scheme.reproducible and rtol <= TIGHT
+        ):  # no digits are needed for the ranks to agree
+            rtol *= 10
         history[-1] = answer.problem.polished(last, rtol, 10 * (self._tol or 0.0)) if last.sound else last
         answer = self._with_solver(self._answer(history, len(history) - 1))
         return answer if final or answer.meets(goal) else None

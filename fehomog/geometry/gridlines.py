@@ -18,7 +18,7 @@ def graded_schedule(one_degree: bool, dim: int = 2) -> Iterator[tuple[int, int, 
     """Degree, layers at each corner, and cells in the outermost layer.
 
     The three rise together: with any one of them held, the values settle on a wrong limit. A step
-    multiplies the unknowns by about three, so in 3D it changes only one of them.
+    multiplies the unknowns by two or three, so in 3D it changes only one of them.
     """
     if one_degree:
         yield from ((2, 1 + step, 2 ** (1 + step)) for step in count())
@@ -26,8 +26,8 @@ def graded_schedule(one_degree: bool, dim: int = 2) -> Iterator[tuple[int, int, 
     if dim == 3:
         yield from ((2, 2, 1), (3, 2, 1), (3, 3, 1), (4, 3, 1), (4, 4, 1), (5, 4, 2))
     else:
-        yield from ((3, 2, 1), (4, 3, 1), (4, 4, 2))
-    yield 5, 5, 3
+        yield from ((3, 2, 1), (4, 3, 1), (4, 4, 2), (5, 5, 2))
+    yield 5, 6 - (dim == 3), 3
     for step in count():
         yield 5, 7 + 2 * step, round(5 * 1.5**step)
 
