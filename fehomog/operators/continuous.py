@@ -1,25 +1,30 @@
 """A Bellman operator whose controls fill a box."""
 
-from collections.abc import Callable
-from itertools import product
-from typing import Any
+import copy
+from collections.abc import Callable, Mapping
+from math import gcd
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
+from fehomog.operators.ascent import maximisers
 from fehomog.operators.base import Choice, Chooser, Values, require_controls, scaled
-from fehomog.operators.matrices import as_stack
+from fehomog.operators.matrices import as_stack, flat, trace
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
 
-_RESOLUTION = 1e-7  # of the search, relative to the box; the error of the maximum is about its square
+_FINER = 4  # times the controls, on the grid of the check
+_KINDS = 32  # distinct values of the coefficients, up to which A and h are tabulated
+_COLUMNS = 8192  # in one call of A, whose temporaries then stay in the cache
+_GAINS = 2**20  # points times controls that are held at once
 
 
 class ContinuousBellman(Chooser):
     """sup_α { A(y, α):M + h(y, α) } over an interval or a box of controls.
 
-    The supremum is found at each point by trying a grid of controls and refining its two best
-    separate maxima. A peak narrower than the grid can be missed: raise `samples` for such a case.
+    The supremum is found at each point by trying a grid of controls and climbing its peaks. A finer
+    search checks the result, for the error estimate. For peaks that both miss, raise `samples`.
 
     Args:
         A: `A(y, alpha, **coefficients)`, with `y` of shape (d, N) and `alpha` of shape (N,) for an
@@ -53,43 +58,80 @@ class ContinuousBellman(Chooser):
         self._low, self._high = box.T
         self._A, self._h = A, h if callable(h) else checks.number("h", h)
         self._samples = checks.integer("samples", samples, 3)
+        self._thorough, self._reads_y = False, False
 
-    def _pair(self, control: Array, p: Values) -> tuple[Array, Array]:
+    def finer(self) -> Self:
+        """The same operator with another search, for a check: on more nodes, and from more starts."""
+        other = copy.copy(self)
+        spaces = self._samples - 1
+        more = range(round(spaces * _FINER ** (1 / len(self._low))) + 1, 10 * spaces)
+        other._samples, other._thorough = 1 + next(n for n in more if gcd(n, spaces) == 1), True
+        return other
+
+    def _pair(self, control: Array, p: Mapping[str, Any]) -> tuple[Array, Array]:
         y, alpha = p["y"].T, control[:, 0] if self._interval else control.T
         extra = {name: p[name] for name in self.coefficients}
         h = self._h(y, alpha, **extra) if callable(self._h) else self._h
-        return as_stack("A", self._A(y, alpha, **extra), *p["y"].shape), np.broadcast_to(h, len(control))
+        A = as_stack("A", self._A(y, alpha, **extra), *y.shape[::-1])
+        return A, np.broadcast_to(h, len(control))
+
+    def table(self, p: Values, dim: int) -> tuple[Array, Array] | None:
+        """A and h on the grid of controls, for each point in turn; or None if they read the position."""
+        grid = self.controls(dim, self._samples, 0.0)
+        if not self._reads_y:
+            size = len(p["y"]) * len(grid)
+            given = {name: np.repeat(p[name], len(grid)) for name in self.coefficients}
+            try:
+                return self._pair(np.tile(grid, (len(p["y"]), 1)), given | {"y": _Nowhere((size, dim))})
+            except Exception:  # any error of their own comes again, with the true points
+                self._reads_y = True
+        return None
+
+    def _on_grid(self, M: Array, p: Values, level: Array | None) -> Array:
+        """The gain of every control of the grid: one row for each point."""
+        n, dim = M.shape[:2]
+        mixed = sum((p[name] * np.sqrt(k + 2.1) for k, name in enumerate(self.coefficients)), np.zeros(n))
+        _, first, kind = np.unique(mixed, return_index=True, return_inverse=True)
+        table = self.table(_at(p, first), dim) if len(first) <= _KINDS else None
+        if table is not None:  # points with equal coefficients share their matrices
+            A, h = table
+            columns = np.column_stack([flat(A), h, -np.ones(len(h))])
+            columns *= 1 if level is None else (dim / trace(A))[:, None]
+            rows = np.column_stack([flat(M), np.ones(n), np.zeros(n) if level is None else level])
+            gains = np.empty((n, len(h) // len(first)))
+            for k, own in enumerate(np.split(columns, len(first))):
+                gains[kind == k] = rows[kind == k] @ own.T
+            return gains
+        grid = self.controls(dim, self._samples, 0.0)
+        batch, parts = min(max(_COLUMNS // n, 1), len(grid)), []
+        index = np.tile(np.arange(n), batch)
+        p, M, level = _at(p, index), _taken(M, index), None if level is None else level[index]
+        for start in range(0, len(grid), batch):
+            controls = np.repeat(grid.take(range(start, start + batch), axis=0, mode="clip").T, n, axis=1).T
+            parts.append(scaled(*self._pair(controls, p), M, level))
+        return np.ascontiguousarray(np.concatenate(parts).reshape(-1, n)[: len(grid)].T)
+
+    def _search(self, M: Array, p: Values, level: Array | None) -> Array:
+        def placed(t: Array) -> Array:
+            return ((1 - t) * self._low[:, None] + t * self._high[:, None]).T
+
+        def gain(which: Array, t: Array) -> Array:
+            own = None if level is None else level[which]
+            return scaled(*self._pair(placed(t), _at(p, which)), _taken(M, which), own)
+
+        shape, grid = (self._samples,) * len(self._low), self._on_grid(M, p, level)
+        A, h = self._pair(placed(np.array(np.unravel_index(grid.argmax(axis=1), shape)) / (shape[0] - 1)), p)
+        size = scaled(np.abs(A), np.abs(h), np.abs(M), None if level is None else -np.abs(level))
+        with np.errstate(over="ignore"):
+            return placed(maximisers(gain, grid.reshape(-1, *shape), 1e-15 * size, self._thorough))
 
     def _choose(self, M: Array, p: Values, level: Array | float | None) -> Choice:
-        def gain(control: Array) -> Array:
-            return scaled(*self._pair(control, p), M, level)
-
-        grid = self.controls(M.shape[-1], self._samples, 0.0)
-        spacing = (self._high - self._low) / (self._samples - 1)
-        gains = np.stack([gain(np.broadcast_to(alpha, (len(M), len(alpha)))) for alpha in grid])
-        first = grid[gains.argmax(axis=0)]
-        near = (np.abs(grid[:, None] - first) < 1.5 * spacing).all(axis=2)
-        second = grid[np.where(near, -np.inf, gains).argmax(axis=0)]
-        (one, at_one), (two, at_two) = (self._climb(gain, start, spacing) for start in (first, second))
-        control = np.where((two > one)[:, None], at_two, at_one)
-        return Choice(np.maximum(one, two), *self._pair(control, p), control)
-
-    def _climb(self, gain: Callable[[Array], Array], control: Array, step: Array) -> tuple[Array, Array]:
-        """Pattern search: move to the best neighbour on a stencil, and halve the stencil."""
-        moves = np.array([move for move in product((-1, 0, 1), repeat=len(step)) if any(move)])
-        best = gain(control)
-        while (step := step / 2)[0] > _RESOLUTION * (self._high - self._low)[0]:
-            # In several parameters a ridge may lead out of the stencil, so follow it before halving.
-            for _ in range(1 if len(step) == 1 else 8):
-                centre = control
-                for move in moves:
-                    trial = np.clip(centre + move * step, self._low, self._high)
-                    value = gain(trial)
-                    control = np.where((value > best)[:, None], trial, control)
-                    best = np.maximum(best, value)
-                if (control == centre).all():
-                    break
-        return best, control
+        control, chunk = np.empty((len(M), len(self._low))), max(_GAINS // self._samples ** len(self._low), 1)
+        for part in np.split(np.arange(len(M)), range(chunk, len(M), chunk)) if len(M) else ():
+            own = None if level is None else np.broadcast_to(level, len(M))[part]
+            control[part] = self._search(_taken(M, part), _at(p, part), own)
+        A, h = self._pair(control, p)
+        return Choice(scaled(A, h, M, level), A, h, control)
 
     def linear(self, control: Array, p: Values, dim: int) -> tuple[Array, Array]:
         require_controls(control.shape[1] == len(self._low), f"it has {len(self._low)} components")
@@ -99,4 +141,28 @@ class ContinuousBellman(Chooser):
         return self._pair(control, p)
 
     def controls(self, dim: int, count: int, radius: float) -> Array:
-        return np.array(list(product(*np.linspace(self._low, self._high, count).T)))
+        axes = np.meshgrid(*np.linspace(self._low, self._high, count).T, indexing="ij")
+        return np.reshape(axes, (len(axes), -1)).T
+
+
+class _Nowhere:
+    """Stands in for the points. A function that gets by with it does not depend on them."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+
+    @property
+    def T(self) -> "_Nowhere":
+        return _Nowhere(self.shape[::-1])
+
+    def __array__(self, *args: Any, **keywords: Any) -> NoReturn:
+        raise TypeError("the points are not given")
+
+
+def _taken(values: Array, index: Array) -> Array:
+    """`values[index]`, with the points on the contiguous axis."""
+    return values.T.take(index, axis=-1).T
+
+
+def _at(p: Values, index: Array) -> Values:
+    return {name: _taken(values, index) for name, values in p.items()}

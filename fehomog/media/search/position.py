@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fehomog.media.medium import Medium
+from fehomog.media.medium import Medium, restrict
 from fehomog.media.search.findings import IRRATIONAL, Findings, scattered
 from fehomog.media.search.space import Space
 from fehomog.operators.base import Operator
@@ -21,11 +21,14 @@ def search(medium: Medium, space: Space, x: Array | None, found: Findings) -> No
     sizes = sum(
         (np.abs(p[name]).reshape(len(y), -1).sum(axis=1) for name in F.coefficients), np.zeros(len(y))
     )
+    extremes = [sizes.argmin(), sizes.argmax()]
+    if isinstance(F, ContinuousBellman) and F.table(restrict(p, extremes), dim) is not None:
+        return  # its functions never look at the position
     probe = np.outer(IRRATIONAL, IRRATIONAL)[:dim, :dim] + np.diag([0.1, -0.9, 0.3][:dim])
 
     def rows(points: Array) -> Array:
         count, values = len(points), []
-        for k, (i, M) in enumerate(((sizes.argmin(), probe), (sizes.argmax(), -probe))):
+        for k, (i, M) in enumerate(zip(extremes, (probe, -probe), strict=True)):
             held = {name: np.broadcast_to(v[i], (count, *v.shape[1:])) for name, v in p.items()} | {
                 "y": points
             }
