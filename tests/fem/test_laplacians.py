@@ -15,6 +15,7 @@ from fehomog.fem.linear.petsc import project
 from fehomog.fem.scheme.boundary import Tangential
 from fehomog.fem.spaces.mesh import Grid, grid_mesh, triangulation_mesh
 from fehomog.fem.spaces.space import Space
+from fehomog.geometry.gridlines import graded_nodes
 from fehomog.geometry.triangulation import Refinement, Triangulation, of_grid
 from fehomog.support.parallel import total
 
@@ -92,17 +93,26 @@ def test_the_laplacian_is_inverted_on_three_ranks(python):
         check(*outcome)
 
 
-@pytest.mark.parametrize("shape", [(801, 100), (40, 36, 36)])
-def test_single_precision_reports_its_true_residual(shape):
+@pytest.mark.parametrize(
+    ("axes", "degree"),
+    [
+        ([np.linspace(0, 1, 802), np.linspace(0, 1, 71)], 1),
+        ([np.linspace(0, 1e-6, 35)] * 3, 1),
+        ([graded_nodes(np.linspace(0, 1, 9)[:-1], 3, 1)] * 2, 4),
+    ],
+)
+def test_single_precision_reports_its_true_residual(axes, degree):
     """The worst case is a smooth solution, whose round-off is rough."""
-    space = Space(image(*shape), 1)
-    laplacian = choice.make_laplacian(space, None, {})
-    wave = 1e80 * np.sin(2 * np.pi * space.mesh.centres()[:, [0] * space.dim])
+    space = Space(grid_mesh(WORLD, Grid(tuple(axes), True)), degree)
+    laplacian, wave = choice.make_laplacian(space, None, {}), space.local_zeros(space.dim)
+    wave[space.dofmap] = 1e80 * np.sin(2 * np.pi * space.mesh.push(space.element.nodes) / axes[0][-1])
     krylov, side = Krylov(space, laplacian, {}), space.laplacian(wave)
-    found, failure = krylov.solve(space.laplacian, laplacian.left(side), 1e-12)
-    true = laplacian.length(laplacian.left(side - space.laplacian(found)))
-    assert laplacian.fastest().dtype == np.float32 and not failure
-    assert true <= krylov.residual <= 1e-3 * laplacian.length(laplacian.left(side))
+    assert laplacian.fastest().dtype == np.float32
+    for rtol in (1e-2, 1e-10):
+        found, failure = krylov.solve(space.laplacian, laplacian.left(side), rtol)
+        true = laplacian.length(laplacian.left(side - space.laplacian(found)))
+        length = laplacian.length(laplacian.left(side))
+        assert not failure and true - 1e-13 * length <= krylov.residual <= 1.5 * rtol * length
 
 
 @pytest.mark.parametrize("restart", [3, 40])

@@ -210,7 +210,10 @@ INLINE void backward_in(const int columns, const Factor *F, double *restrict x) 
       for (int row = strip; row < F->height[s]; row += LANES) {
         const int32_t *rows = F->rows + F->start[s] + row;
         EACH(c) t[c] = (lanes){X(0), X(1), X(2), X(3), X(4), X(5), X(6), X(7)};
-        for (int k = 0; k < END(strip, row) - strip; k++, P++) EACH(c) sums[k * columns + c] += *P * t[c];
+        for (int k = 0; k < END(strip, row) - strip; k++, P++) {
+          __builtin_prefetch(P - 128); /* the fronts are taken downward, which the processor does not foresee */
+          EACH(c) sums[k * columns + c] += *P * t[c];
+        }
       }
       double *own = x + (int64_t)(F->first[s] + strip) * columns;
       for (int k = 0; k < count; k++) {

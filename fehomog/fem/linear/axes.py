@@ -4,6 +4,8 @@
 factors `after` and `before`, which the caller merges with its own.
 """
 
+import copy
+
 import numpy as np
 
 from fehomog.fem.spaces.element import element
@@ -68,6 +70,12 @@ class Dense:
             self.eigenvalues[0] = 0.0
         self.before = self.after = np.ones(count)
 
+    def single(self) -> "Dense":
+        """The same in single precision."""
+        other = copy.copy(self)
+        other._vectors = tuple(V.astype(np.float32) for V in self._vectors)
+        return other
+
     def _fold(self, values: Array, axis: int) -> tuple[Array, Array]:
         """The sums and the differences of mirror images."""
         lead = (slice(None),) * axis
@@ -107,6 +115,10 @@ class Fourier:
         self.eigenvalues = (2 - 2 * cosine) / (width * mass)
         norm = np.where((wave == 0) | (2 * wave == count), count, count / 2)
         self.after, self.before = 1 / np.sqrt(norm * mass), np.sqrt(norm / mass)
+
+    def single(self) -> "Fourier":
+        """An FFT keeps the precision of its input."""
+        return self
 
     def forward(self, values: Array, axis: int) -> Array:
         return self._fft.rfft(values, axis=axis, overwrite_x=True) if values.size else values

@@ -4,6 +4,7 @@ It is a sum of tensor products of 1D stiffness and mass matrices, so their gener
 V diagonalise it: L⁻¹ = S Sᵀ with S = V Λ^(-1/2).
 """
 
+import copy
 from functools import reduce
 from math import prod
 from weakref import WeakKeyDictionary
@@ -11,13 +12,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fehomog.fem.linear.axes import Dense, Fourier, is_fourier
-from fehomog.fem.linear.preconditioner import Laplacian
+from fehomog.fem.linear.preconditioner import SINGLE_FROM, SINGLE_NOISE, Laplacian
 from fehomog.fem.spaces.slabs import slabs_of, turn
 from fehomog.fem.spaces.space import Space
 from fehomog.support.checks import Array
 from fehomog.support.parallel import spread
 
 _DENSE_LIMIT = 3000  # nodes along an axis, past which the eigenproblem costs more than multigrid
+_NOISE_LIMIT = 2e-3  # past which single precision would need too many passes
 
 type _Key = tuple[bytes, str]
 """An axis: its nodes, and its ends."""
@@ -85,11 +87,27 @@ class DiagonalLaplacian(Laplacian):
         distinct = {key: component([bases[axis] for axis in key]) for key in dict.fromkeys(keys)}
         self._components = [distinct[key] for key in keys]
         self.size = len(self._components) * prod(self._shape)
+        self._single: DiagonalLaplacian | None = None
+        # Thin cells count as the many nodes that an even grid of the same stiffness would have.
+        nodes = max(np.sqrt(np.ptp(x) * (space.degree**3 / np.diff(x)).sum()) for x in grid.nodes)
+        in_range = all(1e-12 < np.ptp(x) < 1e12 for x in grid.nodes)
+        if space.dofs >= SINGLE_FROM and nodes * SINGLE_NOISE < _NOISE_LIMIT and in_range:
+            axes = {axis: bases[axis].single() for key in distinct for axis in key}
+            singles = {
+                key: ([axes[axis] for axis in key], after.astype(np.float32), before.astype(np.float32))
+                for key, (_, after, before) in distinct.items()
+            }
+            single = copy.copy(self)
+            single._components = [singles[key] for key in keys]
+            single.dtype, single.noise, self._single = np.float32, nodes * SINGLE_NOISE, single
+
+    def fastest(self) -> Laplacian:
+        return self._single or self
 
     def left(self, residual: Array) -> Array:
-        result = np.empty((len(self._components), *self._shape))
+        result = np.empty((len(self._components), *self._shape), self.dtype)
         for values, (axes, scale, _), out in zip(residual.T, self._components, result, strict=True):
-            slab = self.slabs.collect(values)
+            slab = self.slabs.collect(values, self.dtype)
             for i in range(1, len(axes)):
                 slab = axes[i].forward(slab, i)
             slab = turn(self.comm, slab, 0, self.slabs.rows, self.slabs.columns)

@@ -35,18 +35,29 @@ class Krylov:
         self.residual: float | None = None
 
     def solve(self, action: Action, left: Array, rtol: float) -> tuple[Array, str | None]:
-        """Solve action(x) = r, given `left(r)`. Returns x, and why it failed if it did.
-
-        A large image is solved in single precision, which may stop short of `rtol`.
-        """
-        if self._options or not self._laplacian.symmetric:
+        """Solve action(x) = r, given `left(r)`. Returns x, and why it failed if it did."""
+        laplacian = self._laplacian
+        if self._options or not laplacian.symmetric:
             return self._by_petsc(action, left, rtol)
+        noise, length = laplacian.fastest().noise, laplacian.length(left)
+        x, failure = self._by_gmres(action, left, length, rtol)
+        # Single precision gives a few digits at a time. The residual that it starts from is in double.
+        target, before = rtol * length, np.inf
+        while not failure and rtol < noise and length < before / 2:
+            rest = left - laplacian.left(action(x))
+            before, length = length, laplacian.length(rest)
+            self.residual = length
+            if length <= target:
+                break
+            change, failure = self._by_gmres(action, rest, length, rtol := target / length)
+            x += change
+        return x, failure
+
+    def _by_gmres(self, action: Action, left: Array, length: float, rtol: float) -> tuple[Array, str | None]:
         laplacian, fast = self._laplacian, self._laplacian.fastest()
-        self.residual = length = laplacian.length(left)
+        self.residual = length
         if not 0 < length < np.inf:
-            return laplacian.right(
-                np.zeros(len(left))
-            ), "the right-hand side is not finite" if length else None
+            return laplacian.right(np.zeros(len(left))), "the residual is not finite" if length else None
         if self._basis is None:
             vector = self._space.dofs * np.dtype(fast.dtype).itemsize * laplacian.copies
             self._basis = np.empty((int(np.clip(_BASIS / vector, *_RESTART)) + 1, len(left)), fast.dtype)

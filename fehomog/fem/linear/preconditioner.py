@@ -10,6 +10,9 @@ import numpy as np
 from fehomog.support.checks import Array
 from fehomog.support.parallel import total
 
+SINGLE_FROM = 100_000  # unknowns, from which GMRES gains by single precision
+SINGLE_NOISE = 2e-7  # its round-off for each node along an axis, by whose number derivatives magnify it
+
 
 class Laplacian:
     """An inverse of the Laplacian, in two factors: `right(left(r))` is about L⁻¹r.

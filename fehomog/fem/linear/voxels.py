@@ -14,13 +14,12 @@ from math import prod
 import numpy as np
 
 from fehomog.fem.compiled.library import address, library
-from fehomog.fem.linear.preconditioner import Laplacian
+from fehomog.fem.linear.preconditioner import SINGLE_FROM, SINGLE_NOISE, Laplacian
 from fehomog.fem.spaces.space import Space
 from fehomog.support.checks import Array
 
 _FROM = 20_000  # unknowns, below which dense eigenvectors are as fast
-_SINGLE_FROM = 150_000  # unknowns, from which GMRES works in single precision
-_NOISE = 2e-7  # of single precision, for each cell along an axis: derivatives magnify its round-off
+_LONGEST = 20_000  # cells along an axis, up to which single precision leaves two digits
 _PIECE = 65536  # entries that are transformed together, in the cache
 
 
@@ -58,7 +57,11 @@ class VoxelLaplacian(Laplacian):
         sines = np.sin(np.pi * np.arange(1, layers[-1] // 2 + 1) / layers[-1])
         self._constant = np.append(0, np.sqrt(h / mass[0] / norm[0]) / (2 * sines))[:, None]
         self._cells = max(grid.shape)
-        self._single = library(self.comm, "recurrence", REAL=4) if space.dofs >= _SINGLE_FROM else None
+        self._single = (
+            library(self.comm, "recurrence", REAL=4)
+            if space.dofs >= SINGLE_FROM and self._cells < _LONGEST
+            else None
+        )
 
     def _axis(self, count: int, width: float) -> tuple[Array, Array, Array]:
         """For each wave in the FFT's order: stiffness over mass, mass, and squared length."""
@@ -127,7 +130,7 @@ class VoxelLaplacian(Laplacian):
         if self._single is None:
             return self
         single = copy.copy(self)
-        single._code, single.dtype, single.noise = self._single, np.float32, _NOISE * self._cells
+        single._code, single.dtype, single.noise = self._single, np.float32, SINGLE_NOISE * self._cells
         return single
 
     def between(self, action: Callable[[Array], Array]) -> Callable[[Array, Array], None]:

@@ -2,6 +2,7 @@
 
 from itertools import pairwise, starmap
 from math import prod
+from typing import Any
 from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
@@ -31,7 +32,7 @@ def turn(comm: MPI.Intracomm, values: Array, split: int, spans: list[range], cut
     other, mine = 1 - split, comm.rank
     shape = list(values.shape)
     shape[other], shape[split] = len(cuts[mine]), spans[-1].stop
-    result = np.empty(shape)
+    result = np.empty(shape, values.dtype)
 
     def part(array: Array, axis: int, span: range) -> Array:
         return array[(slice(None),) * axis + (slice(span.start, span.stop),)]
@@ -85,13 +86,13 @@ class Slabs:
         source[self._place] = np.arange(len(self._place))
         self._source = source[:-1]
 
-    def collect(self, values: Array) -> Array:
+    def collect(self, values: Array, dtype: Any = float) -> Array:
         """The slab of the nodal `values`, as a new array."""
         if self._ordered:
-            return values.reshape(self.local_shape).copy()
+            return values.reshape(self.local_shape).astype(dtype)
         slab = _take(values, self._source)
         slab[self._guests] = exchange(self.comm, values[self._away], self._sent, self._received)
-        return slab.reshape(self.local_shape)
+        return slab.reshape(self.local_shape).astype(dtype, copy=False)
 
     def distribute(self, slab: Array) -> Array:
         """The nodal values of a slab."""
@@ -119,7 +120,7 @@ class Slabs:
 
 def _take(values: Array, index: Array) -> Array:
     """Indices out of range, whose entries are filled in later, are harmless."""
-    return values.take(index, mode="clip") if len(values) else np.zeros(len(index))
+    return values.take(index, mode="clip") if len(values) else np.zeros(len(index), values.dtype)
 
 
 def _interpolation(coarse: Slabs, fine: Slabs, axis: int) -> Array:
