@@ -4,7 +4,7 @@ BIN := .venv/bin
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test bench lint setup check-package check-image
+.PHONY: demo test bench lint setup check-package check-oldest check-image
 
 demo: setup
 	$(BIN)/fehomog cell demos/benchmark.toml --out results/demo
@@ -28,6 +28,10 @@ setup:
 # Install the last commit from a wheel and from a git URL, each into a new environment, and solve there.
 check-package:
 	bash scripts/check-package.sh
+
+# Run the tests against the oldest dependencies that pyproject.toml allows.
+check-oldest:
+	bash scripts/check-oldest.sh $(ARGS)
 
 # Build the container image and run the demos in it. Needs root, buildah and debootstrap.
 check-image:

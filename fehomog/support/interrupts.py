@@ -9,6 +9,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class _State(threading.local):
@@ -21,10 +22,8 @@ _state = _State()
 
 def _note(signum: int, frame: object) -> None:
     _state.pending = True
-    MPI = sys.modules.get("mpi4py.MPI")
-    if _state.allowed or not (hasattr(MPI, "COMM_WORLD") and MPI and MPI.Is_initialized()):
-        raise KeyboardInterrupt
-    if MPI.COMM_WORLD.size == 1:
+    MPI: Any = sys.modules.get("mpi4py.MPI")
+    if _state.allowed or not (MPI and MPI.Is_initialized() and MPI.COMM_WORLD.size > 1):
         raise KeyboardInterrupt
 
 

@@ -19,7 +19,7 @@ DEFAULT_BUDGET = 3_000_000  # unknowns that a solver may choose by itself
 DEFAULT_LIMIT = 20_000_000  # unknowns of a resolution that the user fixed
 MAX_DEGREE = 10
 
-_LAPLACIAN = "laplacian_"
+LAPLACIAN = "laplacian_"
 
 type Options = Mapping[str, Any]
 type Progress = Callable[[str], None]
@@ -90,7 +90,7 @@ def solver_options[**P, T](*without: str) -> Callable[[Callable[P, T]], Callable
         def checked(*args: P.args, **kwargs: P.kwargs) -> T:
             for key in kwargs.keys() - signature.parameters.keys():
                 raise TypeError(f"{function.__name__}() got an unexpected keyword argument {key!r}")
-            with running(kwargs.get("assembly")):
+            with running(kwargs.get("assembly"), kwargs.get("petsc_options")):
                 return function(*args, **kwargs)
 
         checked.__signature__ = signature  # type: ignore[attr-defined]
@@ -188,6 +188,6 @@ def split_options(options: object) -> tuple[Options, Options]:
             raise InputError(f"petsc_options.{key}: expected a word or a number, got {reprlib.repr(value)}")
     named = {key.lstrip("-"): value for key, value in options.items()}
     return (
-        {key: value for key, value in named.items() if not key.startswith(_LAPLACIAN)},
-        {key.removeprefix(_LAPLACIAN): value for key, value in named.items() if key.startswith(_LAPLACIAN)},
+        {key: value for key, value in named.items() if not key.startswith(LAPLACIAN)},
+        {key.removeprefix(LAPLACIAN): value for key, value in named.items() if key.startswith(LAPLACIAN)},
     )

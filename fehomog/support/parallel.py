@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from math import prod
@@ -90,6 +91,15 @@ def exchange(comm: Intracomm, data: Any, sent: Sequence[int], received: Sequence
     counts = [[width * count for count in side] for side in (sent, received)]
     comm.Alltoallv([np.ascontiguousarray(data), counts[0]], [result, counts[1]])
     return result
+
+
+def duplicate(comm: Intracomm, owner: object) -> Intracomm:
+    """A copy of `comm` that lives as long as `owner`, even if the user frees the original."""
+    from mpi4py import MPI
+
+    copy = comm.Dup()
+    weakref.finalize(owner, lambda: MPI.Is_finalized() or copy.Free())
+    return copy
 
 
 def share(count: int, rank: int, size: int) -> range:

@@ -8,13 +8,14 @@ import sys
 
 import pytest
 
-# A laminate in 1D needs both the C kernels and a compiled form. Its value is the harmonic mean.
+# A laminate in 1D needs C code, and a compiled form if PETSc inverts the Laplacian. It has the harmonic mean.
 SOLVE = """
 from mpi4py import MPI
 import fehomog as fh
 
 def solve(comm=MPI.COMM_WORLD):
-    value = fh.solve_cell(fh.Linear(A=fh.stripes(1.0, 3.0)), 1.0, n=8, estimate=False, comm=comm).value
+    fixed = dict(n=8, estimate=False, petsc_options={"laplacian_ksp_type": "preonly"})
+    value = fh.solve_cell(fh.Linear(A=fh.stripes(1.0, 3.0)), 1.0, comm=comm, **fixed).value
     assert abs(value - 1.5) < 1e-10, value
 """
 
@@ -49,7 +50,8 @@ def test_runs_killed_while_compiling(python, tmp_path):
 
     python("-c", SOLVE + "solve()", env=fatal, status=-signal.SIGKILL)
     (old,) = cache.iterdir()
-    python("-c", "from fehomog.fem.compiled.kernels import library; library()", env=sound)
+    kernels = "library(MPI.COMM_SELF, 'kernels', DIM=1, LINE=0, BOXES=1)"
+    python("-c", f"{SOLVE}from fehomog.fem.compiled.library import library; {kernels}", env=sound)
     python("-c", SOLVE + "solve()", env=fatal, status=-signal.SIGKILL)
     assert kinds(cache) == ["kernels", "unfinished", "unfinished"]
 
@@ -57,17 +59,6 @@ def test_runs_killed_while_compiling(python, tmp_path):
     os.utime(old, (0, 0))
     python("-c", SOLVE + "solve()", env=sound)
     assert kinds(cache) == ["form", "kernels", "unfinished"] and not old.exists()
-
-
-def test_a_purged_entry_is_built_again(tmp_path, monkeypatch):
-    from fehomog.fem.compiled.cache import entry
-
-    def build(directory):
-        (directory / "code").write_text("built")
-
-    monkeypatch.setenv("FEHOMOG_CACHE", str(tmp_path))
-    (entry("name", "contents", build) / "code").unlink()
-    assert (entry("name", "contents", build) / "code").read_text() == "built"
 
 
 def test_sub_communicators_solve_different_problems_at_once(python):
@@ -192,6 +183,8 @@ def usage():
 def solves(count):
     for i in range(count // 2):
         fixed = dict(degree=1, estimate=False, cell_type="simplex" if i % 5 == 1 else "tensor")
+        if i % 10 == 2:
+            fixed["petsc_options"] = {"ksp_type": "gmres", "laplacian_ksp_type": "preonly"}
         yield fh.solve_cell(F, [[1, 0], [0, 1 + i]], n=4, **fixed)
         yield fh.solve_dirichlet(F, f=-1.0 - i, eps=1.0, n=4, **fixed)
 

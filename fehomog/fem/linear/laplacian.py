@@ -14,7 +14,7 @@ from fehomog.fem.linear.preconditioner import Laplacian
 from fehomog.fem.linear.voxels import VoxelLaplacian, is_image
 from fehomog.fem.spaces.space import Space
 from fehomog.support.checks import Array
-from fehomog.support.options import Options
+from fehomog.support.options import LAPLACIAN, Options
 from fehomog.support.parallel import total
 from fehomog.support.running import by_ufl
 
@@ -78,7 +78,7 @@ class _Assembled(Laplacian):
         self._ksp = PETSc.KSP().create(space.comm)
         self._ksp.setOperators(self._matrix)
         try:
-            with configured(self._ksp, {"ksp_type": "preonly", **default, **options}):
+            with configured(self._ksp, {"ksp_type": "preonly", **default, **options}, LAPLACIAN):
                 self._ksp.setUp()
                 self._solve(np.zeros(self._b.getLocalSize()))  # inner solvers read their options on first use
         except Exception:

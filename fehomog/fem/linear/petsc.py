@@ -10,13 +10,17 @@ from fehomog.fem.spaces.space import Space
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
 from fehomog.support.options import Options
+from fehomog.support.running import note_option
 
 _PREFIX = "fehomog_"
 
 
 @contextmanager
-def configured(ksp: PETSc.KSP, options: Options) -> Iterator[None]:
-    """Apply `options`, and keep them in PETSc's database for the block: set-up reads some only later."""
+def configured(ksp: PETSc.KSP, options: Options, prefix: str = "") -> Iterator[None]:
+    """Apply `options`, and keep them in PETSc's database for the block: set-up reads some only later.
+
+    The user wrote them with this `prefix`.
+    """
     if not options:
         yield
         return
@@ -34,6 +38,8 @@ def configured(ksp: PETSc.KSP, options: Options) -> Iterator[None]:
         ) from None
     finally:
         for key in options:
+            if ksp.comm.rank == 0:
+                note_option(prefix + key, database.used(_PREFIX + key))
             del database[key]
 
 

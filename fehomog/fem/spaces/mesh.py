@@ -1,6 +1,5 @@
 """Distributed DOLFINx meshes of boxes, tori and users' domains."""
 
-import weakref
 from dataclasses import dataclass
 from functools import cached_property
 from math import factorial, prod
@@ -18,7 +17,7 @@ from fehomog.geometry.meshdata import MeshData
 from fehomog.geometry.triangulation import Refinement, kuhn
 from fehomog.support.checks import Array
 from fehomog.support.fenics import coordinate_element, from_cells
-from fehomog.support.parallel import share, total
+from fehomog.support.parallel import duplicate, share, total
 
 _UNEVEN = 1.4  # the load of a rank against the mean, which the faster kernels on whole layers make up for
 
@@ -58,9 +57,8 @@ class Mesh:
         self.stretched = bool(widths.max() > 20 * widths.min())
         self.layers: list[int] | None = None
         """On a grid whose ranks hold whole layers of boxes along axis 0: where those begin, and their end."""
-        self.comm: MPI.Intracomm = source.Dup() if self.grid else source.comm
+        self.comm: MPI.Intracomm = duplicate(source, self) if self.grid else source.comm
         if self.grid:
-            weakref.finalize(self, self.comm.free)
             self.layers, self.run = _parts(self.comm, self.grid)
             self.dim, self.count = len(self.grid.nodes), len(self.run)
             self.cell = TENSOR_CELLS[self.dim - 1]
