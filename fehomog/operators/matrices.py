@@ -25,10 +25,10 @@ def empty(count: int, dim: int) -> Array:
     return np.empty((dim, dim, count)).transpose(2, 0, 1)
 
 
-class Packed(np.lib.mixins.NDArrayOperatorsMixin):
+class Packed:
     """A stack that stores only the `entries` on and above the diagonal, row by row.
 
-    It is indexed like an array, by points or as `[points, i, j]`. Arithmetic unpacks all of it.
+    It is indexed like an array, by points or as `[points, i, j]`. `np.asarray` unpacks all of it.
     """
 
     def __init__(self, count: int, dim: int) -> None:

@@ -98,7 +98,7 @@ def duplicate(comm: Intracomm, owner: object) -> Intracomm:
     from mpi4py import MPI
 
     copy = comm.Dup()
-    weakref.finalize(owner, lambda: MPI.Is_finalized() or copy.Free())
+    weakref.finalize(owner, lambda: None if MPI.Is_finalized() else copy.Free())
     return copy
 
 

@@ -183,7 +183,7 @@ def usage():
 def solves(count):
     for i in range(count // 2):
         fixed = dict(degree=1, estimate=False, cell_type="simplex" if i % 5 == 1 else "tensor")
-        if i % 10 == 2:
+        if i % 10 == 0:
             fixed["petsc_options"] = {"ksp_type": "gmres", "laplacian_ksp_type": "preonly"}
         yield fh.solve_cell(F, [[1, 0], [0, 1 + i]], n=4, **fixed)
         yield fh.solve_dirichlet(F, f=-1.0 - i, eps=1.0, n=4, **fixed)

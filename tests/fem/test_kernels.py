@@ -84,7 +84,7 @@ def test_the_compiled_policy_is_that_of_the_operator(F, dim):
             size = policy.improve(Q, state)[0]
             M = Q + space.hessian(state.w)
             best, scale = F.normalise(M, p, 0.3), 1 + np.abs(M).max()
-            A = policy.B / policy.gamma[:, None, None]
+            A = policy.B[:] / policy.gamma[:, None, None]
             assert size == pytest.approx(space.integral((M**2).sum(axis=(1, 2))), rel=1e-13)
             np.testing.assert_allclose(policy.G, best.value, rtol=0, atol=1e-12 * scale)
             np.testing.assert_allclose(np.trace(policy.B[:], axis1=1, axis2=2), dim, rtol=1e-13)

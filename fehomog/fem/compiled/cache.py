@@ -90,7 +90,7 @@ def entry[T](name: str, contents: str, build: Callable[[Path], T], load: Callabl
             if (found := _loaded(directory, load)) is not None:
                 return found
         raise
-    trouble = None
+    trouble: Exception | None = None
     for root in _roots():
         if (found := _loaded(root / folder, load)) is not None:
             return found

@@ -1,8 +1,7 @@
 /* Multifrontal Cholesky, A = LLᵀ, of a sum of element matrices. LAPACK factors the larger fronts.
  *
- * PETSc's solvers do not give L⁻¹ and L⁻ᵀ apart, and take several times as long on the small fronts of a
- * finite element mesh. Here a front's columns are stored as P = [L₁₁⁻¹; -L₂₁L₁₁⁻¹], in blocks of LANES
- * rows, so that a solve consists of products alone, for all the components at once.
+ * A front's columns are stored as P = [L₁₁⁻¹; -L₂₁L₁₁⁻¹], in blocks of LANES rows, so that a solve consists
+ * of products alone, for all the components at once. linear/cholesky.py says why no library does this.
  *
  * The last `kept` unknowns are not eliminated. They make up one last front, without pivots. */
 

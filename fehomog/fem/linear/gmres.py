@@ -1,7 +1,7 @@
 """Restarted GMRES in the Laplacian's inner product.
 
-PETSc's has neither that inner product nor single precision, and its calls back into Python cost more
-than the work on a small mesh.
+PETSc's has neither that inner product nor single precision. With it a whole solve on a large grid takes 1.3
+to 1.8 times as long, and each vector of the basis twice the memory. It serves users' `petsc_options`.
 """
 
 from collections.abc import Callable

@@ -18,7 +18,7 @@ from fehomog.support.options import LAPLACIAN, Options
 from fehomog.support.parallel import total
 from fehomog.support.running import by_ufl
 
-_FACTOR_LIMIT = {1: np.inf, 2: 2_000_000, 3: 80_000}  # nodes, up to which our Cholesky beats multigrid
+_FACTOR_LIMIT = {1: np.inf, 2: 2_000_000, 3: 50_000}  # nodes, up to which our Cholesky beats multigrid
 _SHARED_LIMIT = 6000  # unknowns between the ranks, whose dense matrix each of them factors
 _DIRECT_LIMIT = {1: np.inf, 2: 50_000, 3: 8_000}  # unknowns, up to which PETSc's beats GAMG
 _STRETCHED = 20  # times that on graded grids, whose thin cells multigrid copes with badly

@@ -20,7 +20,7 @@ def policy_makers(policy: Policy, w: Array, sign: int) -> dict[str, Maker]:
     makers: dict[str, Maker] = {
         "hessian": lambda: broken(space, sign * space.hessian(w)),
         "policy": control,
-        "diffusion": lambda: broken(space, policy.B / policy.gamma[:, None, None], exact_values=True),
+        "diffusion": lambda: broken(space, policy.B[:] / policy.gamma[:, None, None], exact_values=True),
     }
     if policy.lower:
         makers["drift"] = lambda: broken(space, policy.drift / policy.gamma[:, None], exact_values=True)

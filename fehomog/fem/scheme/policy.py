@@ -68,7 +68,7 @@ class Policy:
                 M[:, i, i] += Q[i, i]
                 for j in range(i):
                     M[:, i, j] = M[:, j, i] = (M[:, i, j] + M[:, j, i]) / 2 + Q[i, j]
-            level, u = (field[part] if np.ndim(field) else field for field in (state.level, self.u))
+            level, u = (x[part] if isinstance(x, np.ndarray) and x.ndim else x for x in (state.level, self.u))
             best = self.best(M, None if w is None else w[part], u, restrict(self.p, part), level)
             slope = matrices.trace(best.A)
             ok = slope > 0
@@ -122,8 +122,8 @@ class Policy:
                 self.G[part] = state.share * best.value + (1 - state.share) * matrices.trace(M)
                 A = A + (1 / state.share - 1) / gamma[:, None, None] * np.eye(len(Q))
                 gamma *= state.share
-            size += weights[part] @ matrices.contract(M, M)
-            source += weights[part] @ (gamma * other) ** 2
+            size += float(weights[part] @ matrices.contract(M, M))
+            source += float(weights[part] @ (gamma * other) ** 2)
             if isinstance(best, Terms):
                 self.drift[part], self.discount[part] = gamma[:, None] * best.drift, gamma * best.discount
             for row, (i, j) in zip(self.B.entries, self.B.pairs, strict=True):

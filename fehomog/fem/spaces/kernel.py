@@ -56,7 +56,7 @@ class Kernel:
         tables = _line_tables(space.element)
         line = len(tables[0]) if tables else 0
         code = library(space.comm, "kernels", DIM=space.dim, LINE=line, BOXES=bool(space.mesh.grid))
-        return code and cls(space, code, tables)
+        return cls(space, code, tables) if code else None
 
     def __init__(self, space: Space, code: ctypes.CDLL, tables: tuple[Array, Array] | None) -> None:
         rule, (inverse, volumes) = space.element, space.geometry
