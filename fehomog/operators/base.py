@@ -218,6 +218,7 @@ class Chooser(Operator):
         raise NotImplementedError
 
     def evaluate(self, M: Array, p: Values) -> Choice:
+        require_second_order(self, "this job")
         return self._choose(M, p, None)
 
     def normalise(self, M: Array, p: Values, level: Array | float) -> Choice:

@@ -24,6 +24,8 @@ from fehomog.support.checks import Array
 from fehomog.support.options import Options
 from fehomog.support.parallel import together, total
 
+_SPURIOUS = 0.5  # relative defect, from which a solution with a drift may be the mesh's own invention
+
 
 def cell_phases(medium: Medium, space: Space) -> Array:
     """The phase of each mesh cell of a fitted mesh."""
@@ -60,7 +62,8 @@ class CellProblem:
 
     def continue_from(self, coarse: Solution, rtol: float, guess: tuple[State, Array] | None) -> Solution:
         """Solve at the Q of the mesh before, starting from `guess`, or else from that mesh's solution."""
-        if guess is None and (coarse.sound or coarse.underway or not self.policy.coupled):
+        spurious = not coarse.sound and not coarse.underway and (coarse.failure or coarse.defect > _SPURIOUS)
+        if guess is None and not (spurious and self.policy.coupled):  # without a drift any start will do
             both = transfer(coarse.space, self.space, np.hstack([coarse.state.w, coarse.measure.zeta]))
             if both is not None:
                 w, zeta = np.hsplit(both, [coarse.state.w.shape[1]])
