@@ -17,7 +17,7 @@ from fehomog.support.errors import InputError, InstallationError
 MAX_SCRIPT = 2**23
 SECONDS = 300
 _INSTALL = (
-    "gmsh is needed for .geo files and the inclusion pattern, but {}; run `pip install 'fehomog[mesh]'`."
+    "gmsh is needed for .geo files, but {}; run `pip install 'fehomog[mesh]'`."
     " On Debian or Ubuntu it also needs `apt install libglu1-mesa libgl1 libxrender1 libxcursor1 libxft2"
     " libxinerama1 libgomp1`"
 )
