@@ -215,6 +215,8 @@ class _Steps:
 
     def refine(self, history: list[Solution]) -> Discretisation | str:
         recent, last, solver = history[-3:], history[-1], self._solver
+        if self._tol and self._evidence.missed > self._tol * last.scale:
+            return "a finer search finds better controls; raise the operator's samples."
         if self._meshes.exact:
             return ROUND_OFF
         if self._meshes.fixed:

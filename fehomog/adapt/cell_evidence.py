@@ -11,6 +11,7 @@ from fehomog.adapt.cell_error import CellAnswer, Indicators
 from fehomog.adapt.estimate import SAFETY, Estimate
 from fehomog.fem.scheme.cell import CellProblem
 from fehomog.fem.scheme.quadrature import cell_sliver_errors
+from fehomog.fem.scheme.shortfall import cell_shortfall
 from fehomog.fem.scheme.solution import Solution
 from fehomog.media.regional import Regional
 from fehomog.support.checks import Array
@@ -26,6 +27,7 @@ class Evidence:
     def __init__(self, indicators: Callable[[CellProblem, Solution], Indicators], rough: bool) -> None:
         self._indicators, self._rough = indicators, rough
         self.found: list[Indicators] = []
+        self.missed = 0.0  # what a finer search for the controls gained, which no mesh mends
         self._problem: CellProblem
         # On the last mesh, each cell's errors of the value and of the slopes.
         self._quadrature: Array | None = None
@@ -56,10 +58,15 @@ class Evidence:
         return self._quadrature
 
     def assess(self, answer: CellAnswer, goal: float | None) -> None:
-        """Set the errors that are due to the mesh. The costly one is left out if `goal` is missed anyway."""
+        """Set all errors but the solvers'. The costly ones are left out if `goal` is missed anyway."""
         cell_error.set_discretisation_error(answer, self.found)
-        if not self.found:
-            return
+        if self.found:
+            self._add_data_errors(answer, goal)
+        if answer.meets(goal):
+            self.missed, slopes = SAFETY * cell_shortfall(answer.problem, answer.solution)
+            answer.add(Estimate(operator=self.missed), slopes)
+
+    def _add_data_errors(self, answer: CellAnswer, goal: float | None) -> None:
         comm = self._problem.comm
         if self._geometry is not None:
             # The two sides of an interface weigh a sliver differently, so the signs are only half trusted.

@@ -63,7 +63,8 @@ def sharpen(answer: CellAnswer, whole: Indicators, options: tuple[Options, Optio
 
     discretisation = answer.estimate.discretisation * factor(checked.error, alone.error)
     answer.estimate = replace(answer.estimate, discretisation=discretisation)
-    answer.gradient_error *= factor(checked.gradient_error, alone.gradient_error)
+    if not answer.estimate.operator:
+        answer.gradient_error *= factor(checked.gradient_error, alone.gradient_error)
 
 
 def _patches(shape: tuple[int, ...], whole: Indicators) -> Array:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import lsq_linear
+from scipy.optimize import brentq, lsq_linear
 
 import fehomog as fh
 from fehomog.media.medium import Medium
@@ -89,3 +89,36 @@ def test_stripes_where_the_search_stuck():
     cell = fh.solve_cell(fh.ContinuousBellman(rank_one(lambda t, y: t), bounds=[(0, np.pi), (0, 1)], b=b), Q)
     assert cell.value == pytest.approx(-0.996076, abs=1e-6)
     assert abs(cell.value - fh.solve_cell(fh.Pucci(1, b), Q).value) <= cell.error_estimate + 1e-14 < 1e-10
+
+
+def test_the_gradient_error_covers_the_precision_of_the_maximiser():
+    C, a = np.array([[1, 0.95], [0.95, 1]]), np.array([3.0, 4.0])
+    F = fh.ContinuousBellman(
+        lambda y, t, a: np.eye(2)[:, :, None] * (a + t),
+        lambda y, t, a: -np.einsum("in,ij,jn->n", t, C, t) / 2,
+        bounds=[(-2, 2)] * 2,
+        a=fh.stripes(*a),
+    )
+    cell = fh.solve_cell(F, np.diag([0.1, 0.06]))
+
+    def layers(s):  # the corrector's second derivative is ±s, and t = C⁻¹ diag M lies inside the box
+        m = np.array([[0.1 + s, 0.06], [0.1 - s, 0.06]])
+        t = m @ np.linalg.inv(C)
+        return a * m.sum(axis=1) + (t * m).sum(axis=1) / 2, a[:, None] + t
+
+    values, A = layers(brentq(lambda s: np.subtract(*layers(s)[0]), 0, 0.05, xtol=1e-16))
+    exact = np.diag((A / A[:, :1]).sum(axis=0) / (1 / A[:, 0]).sum())
+    assert cell.value == pytest.approx(values[0], abs=1e-12)
+    assert np.linalg.norm(cell.gradient - exact) <= cell.gradient_error < 1e-7
+
+
+def test_what_the_finer_search_gains_is_in_the_estimate():
+    F = fh.ContinuousBellman(
+        lambda y, t, a: a * (1 + t),
+        lambda y, t, a: np.exp(-(((t - 0.41) / 0.008) ** 2)),
+        bounds=(0, 1),
+        a=fh.stripes(1, 2),
+    )
+    cell = fh.solve_cell(F, [[0.1]], check=False)
+    at_peak = 1.41 * 4 / 3 * 0.1 + 1
+    assert cell.converged == (cell.value > at_peak) and cell.value + cell.error_estimate > at_peak
