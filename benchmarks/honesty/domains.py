@@ -1,0 +1,71 @@
+"""Dirichlet problems with manufactured solutions. The error is the largest at many points."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import exp1
+
+import fehomog as fh
+from benchmarks.honesty.draws import Draw, Random, pick, squared_distance, tensor
+from fehomog.media.expression import Expression
+from fehomog.support.checks import Array
+
+_POINTS = 2000
+
+
+def _draw(
+    F: fh.Operator, domain: Any, f: Any, g: Any, u: Callable[[Array], Array], x: Array, tol: float
+) -> Draw:
+    solve = partial(fh.solve_dirichlet, F, domain, f, g)
+    return Draw(solve, lambda result: (float(np.abs(result(x.T) - u(x)).max()), None), (1e-12, 0), tol)
+
+
+def _domain(rng: Random) -> tuple[Any, Array]:
+    """The box or the disc, and points in it."""
+    t = rng.random((2, _POINTS))
+    disc = 0.999 * np.sqrt(t[0]) * np.array([np.cos(7 * t[1]), np.sin(7 * t[1])])
+    return pick(rng, ("box", t), ("disc", disc))
+
+
+def dirichlet(rng: Random) -> Draw:
+    """A smooth solution, for a linear or a Pucci operator. In the second case f has kinks."""
+    (domain, x), (k, m), phase = _domain(rng), rng.normal(size=(2, 2)) * [[2], [0.7]], rng.uniform(0, 6)
+    wave, growth = f"sin({k[0]}*x1 + {k[1]}*x2 + {phase})", f"exp({m[0]}*x1 + {m[1]}*x2)"
+    a, b, c = (f"({m[i] * m[j]}*{growth} - {k[i] * k[j]}*{wave})" for i, j in ((0, 0), (0, 1), (1, 1)))
+    A, strength = tensor(rng, 10), rng.uniform(0.5, 4)
+    largest = f"max(0, ({a} + {c})/2 + hypot(({a} - {c})/2, {b}))"
+    problems: list[tuple[fh.Operator, str]] = [
+        (fh.Linear(A), f"{A[0, 0]}*{a} + {2 * A[0, 1]}*{b} + {A[1, 1]}*{c}"),
+        (fh.Pucci(1, strength), f"{a} + {c} + {strength}*{largest}"),
+    ]
+    (F, f), g = pick(rng, *problems), f"{wave} + {growth}"
+    return _draw(F, domain, f, g, Expression("u", g, 2, "x"), x, 1e-5)
+
+
+def sources(rng: Random) -> Draw:
+    """Laplace's equation with a unit mass in a small disc or Gaussian."""
+    (domain, x), centre, size = _domain(rng), rng.uniform(0.2, 0.6, 2), 10 ** rng.uniform(-3.5, -1.5)
+    r2, disc = squared_distance(centre, "x"), pick(rng, True, False)
+    x[:, :200] = centre[:, None] + size * rng.normal(size=(2, 200))
+
+    def u(x: Array) -> Array:
+        q = ((x - centre[:, None]) ** 2).sum(axis=0) / size**2
+        near = np.where(q < 1, q - 1 - np.log(q), 0) if disc else exp1(q)
+        return (np.log(q * size**2) + near) / (4 * np.pi) + (x**2).sum(axis=0) / 4
+
+    f = f"1 + {f'({r2} < {size}^2)' if disc else f'exp(-{r2}/{size}^2)'}/(pi*{size}^2)"
+    return _draw(fh.Linear(1), domain, f, f"log({r2})/(4*pi) + (x1^2 + x2^2)/4", u, x, 1e-4)
+
+
+def corners(rng: Random) -> Draw:
+    """A polygon with one corner of any angle at 0, and the harmonic function that is singular there."""
+    half, count = rng.uniform(0.3, 0.9) * np.pi, rng.integers(4, 9)
+    rim = rng.uniform(0.6, 1, count) * np.exp(1j * np.linspace(-half, half, count))
+    side, (s, t) = rng.integers(count - 1, size=_POINTS), rng.random((2, _POINTS))
+    z = s * (t * rim[side] + (1 - t) * rim[side + 1])
+    power, k = np.pi / 2 / half, rng.normal()
+    g = f"hypot(x1, x2)^{power}*cos({power}*atan2(x2, x1)) + {k}*x1*x2 + x1^2/2"
+    domain = fh.Polygon([(0, 0), *zip(rim.real, rim.imag, strict=True)])
+    return _draw(fh.Linear(1), domain, 1, g, Expression("u", g, 2, "x"), np.array([z.real, z.imag]), 1e-4)
