@@ -1,7 +1,8 @@
 """A Bellman operator whose controls fill a box."""
 
 import copy
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable
 from math import gcd
 from typing import Any, NoReturn, Self
 
@@ -36,8 +37,6 @@ class ContinuousBellman(Chooser):
         coefficients: Scalar coefficients, such as per-phase tables, passed on to `A` and `h`.
     """
 
-    needs_position = True
-
     def __init__(
         self,
         A: Callable[..., Any],
@@ -58,7 +57,19 @@ class ContinuousBellman(Chooser):
         self._low, self._high = box.T
         self._A, self._h = A, h if callable(h) else checks.number("h", h)
         self._samples = checks.integer("samples", samples, 3)
-        self._thorough, self._reads_y = False, False
+        self._thorough = False
+        self.needs_position = not any(self._ignores_position(dim) for dim in (2, 3, 1))
+
+    def _ignores_position(self, dim: int) -> bool:
+        """Whether A and h get by without the points. If so, a cell's phases are all that varies."""
+        grid = self.controls(dim, 7, 0.0)
+        p = dict.fromkeys(self.coefficients, np.resize([1, 0, 2, 1e3, -1.0], len(grid)))
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                self._pair(grid, p, dim)
+        except Exception:  # any error of their own comes again, with the true points
+            return False
+        return True
 
     def finer(self) -> Self:
         """The same operator with another search, for a check: on more nodes, and from more starts."""
@@ -68,59 +79,49 @@ class ContinuousBellman(Chooser):
         other._samples, other._thorough = 1 + next(n for n in more if gcd(n, spaces) == 1), True
         return other
 
-    def _pair(self, control: Array, p: Mapping[str, Any]) -> tuple[Array, Array]:
-        y, alpha = p["y"].T, control[:, 0] if self._interval else control.T
-        extra = {name: p[name] for name in self.coefficients}
+    def _pair(self, control: Array, p: Values, dim: int) -> tuple[Array, Array]:
+        y = p["y"].T if "y" in p else _Nowhere(dim, len(control))
+        alpha, extra = control[:, 0] if self._interval else control.T, {k: p[k] for k in self.coefficients}
         h = self._h(y, alpha, **extra) if callable(self._h) else self._h
-        A = as_stack("A", self._A(y, alpha, **extra), *y.shape[::-1])
-        return A, np.broadcast_to(h, len(control))
-
-    def table(self, p: Values, dim: int) -> tuple[Array, Array] | None:
-        """A and h on the grid of controls, for each point in turn; or None if they read the position."""
-        grid = self.controls(dim, self._samples, 0.0)
-        if not self._reads_y:
-            size = len(p["y"]) * len(grid)
-            given = {name: np.repeat(p[name], len(grid)) for name in self.coefficients}
-            try:
-                return self._pair(np.tile(grid, (len(p["y"]), 1)), given | {"y": _Nowhere((size, dim))})
-            except Exception:  # any error of their own comes again, with the true points
-                self._reads_y = True
-        return None
+        return as_stack("A", self._A(y, alpha, **extra), len(control), dim), np.broadcast_to(h, len(control))
 
     def _on_grid(self, M: Array, p: Values, level: Array | None) -> Array:
         """The gain of every control of the grid: one row for each point."""
         n, dim = M.shape[:2]
         mixed = sum((p[name] * np.sqrt(k + 2.1) for k, name in enumerate(self.coefficients)), np.zeros(n))
         _, first, kind = np.unique(mixed, return_index=True, return_inverse=True)
-        table = self.table(_at(p, first), dim) if len(first) <= _KINDS else None
-        if table is not None:  # points with equal coefficients share their matrices
-            A, h = table
+        grid = self.controls(dim, self._samples, 0.0)
+        if not self.needs_position and len(first) <= _KINDS:  # equal coefficients share their matrices
+            A, h = self._pair(np.tile(grid, (len(first), 1)), _at(p, np.repeat(first, len(grid))), dim)
             columns = np.column_stack([flat(A), h, -np.ones(len(h))])
             columns *= 1 if level is None else (dim / trace(A))[:, None]
             rows = np.column_stack([flat(M), np.ones(n), np.zeros(n) if level is None else level])
-            gains = np.empty((n, len(h) // len(first)))
+            gains = np.empty((n, len(grid)))
             for k, own in enumerate(np.split(columns, len(first))):
                 gains[kind == k] = rows[kind == k] @ own.T
             return gains
-        grid = self.controls(dim, self._samples, 0.0)
         batch, parts = min(max(_COLUMNS // n, 1), len(grid)), []
         index = np.tile(np.arange(n), batch)
         p, M, level = _at(p, index), _taken(M, index), None if level is None else level[index]
         for start in range(0, len(grid), batch):
             controls = np.repeat(grid.take(range(start, start + batch), axis=0, mode="clip").T, n, axis=1).T
-            parts.append(scaled(*self._pair(controls, p), M, level))
+            parts.append(scaled(*self._pair(controls, p, dim), M, level))
         return np.ascontiguousarray(np.concatenate(parts).reshape(-1, n)[: len(grid)].T)
 
     def _search(self, M: Array, p: Values, level: Array | None) -> Array:
+        dim = M.shape[-1]
+
         def placed(t: Array) -> Array:
             return ((1 - t) * self._low[:, None] + t * self._high[:, None]).T
 
         def gain(which: Array, t: Array) -> Array:
             own = None if level is None else level[which]
-            return scaled(*self._pair(placed(t), _at(p, which)), _taken(M, which), own)
+            return scaled(*self._pair(placed(t), _at(p, which), dim), _taken(M, which), own)
 
         shape, grid = (self._samples,) * len(self._low), self._on_grid(M, p, level)
-        A, h = self._pair(placed(np.array(np.unravel_index(grid.argmax(axis=1), shape)) / (shape[0] - 1)), p)
+        A, h = self._pair(
+            placed(np.array(np.unravel_index(grid.argmax(axis=1), shape)) / (shape[0] - 1)), p, dim
+        )
         size = scaled(np.abs(A), np.abs(h), np.abs(M), None if level is None else -np.abs(level))
         with np.errstate(over="ignore"):
             return placed(maximisers(gain, grid.reshape(-1, *shape), 1e-15 * size, self._thorough))
@@ -130,7 +131,7 @@ class ContinuousBellman(Chooser):
         for part in np.split(np.arange(len(M)), range(chunk, len(M), chunk)) if len(M) else ():
             own = None if level is None else np.broadcast_to(level, len(M))[part]
             control[part] = self._search(_taken(M, part), _at(p, part), own)
-        A, h = self._pair(control, p)
+        A, h = self._pair(control, p, M.shape[-1])
         return Choice(scaled(A, h, M, level), A, h, control)
 
     def linear(self, control: Array, p: Values, dim: int) -> tuple[Array, Array]:
@@ -138,7 +139,7 @@ class ContinuousBellman(Chooser):
         slack = 1e-9 * (self._high - self._low)
         inside = (control >= self._low - slack) & (control <= self._high + slack)
         require_controls(inside, "it must lie within bounds")
-        return self._pair(control, p)
+        return self._pair(control, p, dim)
 
     def controls(self, dim: int, count: int, radius: float) -> Array:
         axes = np.meshgrid(*np.linspace(self._low, self._high, count).T, indexing="ij")
@@ -148,15 +149,13 @@ class ContinuousBellman(Chooser):
 class _Nowhere:
     """Stands in for the points. A function that gets by with it does not depend on them."""
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    def __init__(self, *shape: int) -> None:
         self.shape = shape
 
-    @property
-    def T(self) -> "_Nowhere":
-        return _Nowhere(self.shape[::-1])
+    def __getitem__(self, *_: Any, **__: Any) -> NoReturn:
+        raise InputError("A: it, or h, reads y only for some coefficients or controls; read it in every call")
 
-    def __array__(self, *args: Any, **keywords: Any) -> NoReturn:
-        raise TypeError("the points are not given")
+    __array__ = __getitem__
 
 
 def _taken(values: Array, index: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fehomog.media.medium import Medium, restrict
+from fehomog.media.medium import Medium
 from fehomog.media.search.findings import IRRATIONAL, Findings, scattered
 from fehomog.media.search.space import Space
 from fehomog.operators.base import Operator
@@ -21,18 +21,13 @@ def search(medium: Medium, space: Space, x: Array | None, found: Findings) -> No
     sizes = sum(
         (np.abs(p[name]).reshape(len(y), -1).sum(axis=1) for name in F.coefficients), np.zeros(len(y))
     )
-    extremes = [sizes.argmin(), sizes.argmax()]
-    if isinstance(F, ContinuousBellman) and F.table(restrict(p, extremes), dim) is not None:
-        return  # its functions never look at the position
     probe = np.outer(IRRATIONAL, IRRATIONAL)[:dim, :dim] + np.diag([0.1, -0.9, 0.3][:dim])
 
     def rows(points: Array) -> Array:
         count, values = len(points), []
-        for k, (i, M) in enumerate(zip(extremes, (probe, -probe), strict=True)):
-            held = {name: np.broadcast_to(v[i], (count, *v.shape[1:])) for name, v in p.items()} | {
-                "y": points
-            }
-            M = np.broadcast_to(M, (count, dim, dim))
+        for k, (i, M) in enumerate(((sizes.argmin(), probe), (sizes.argmax(), -probe))):
+            held = {name: np.broadcast_to(v[i], (count, *v.shape[1:])) for name, v in p.items()}
+            held["y"], M = points, np.broadcast_to(M, (count, dim, dim))
             if isinstance(F, ContinuousBellman):  # a maximum would cost a hundred times as much
                 low, high = F.controls(dim, 2, 0)[[0, -1]]
                 control = low + (IRRATIONAL[: len(low)] + k * 0.6) % 1 * (high - low)
@@ -45,9 +40,7 @@ def search(medium: Medium, space: Space, x: Array | None, found: Findings) -> No
 
     own = Findings(found.varies)
     space.sample(rows, list(vars(F).values()), None, own)
-    if not (
-        F.is_linear or isinstance(F, ContinuousBellman)
-    ):  # kinks are those of the policy at these Hessians
+    if not (F.is_linear or isinstance(F, ContinuousBellman)):  # its kinks belong to these Hessians
         own.kinks, own.bent = [], False
     found.add(own)
 
