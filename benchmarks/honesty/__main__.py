@@ -66,7 +66,7 @@ def _solve(outcome: Outcome) -> None:
                 ratios.append((estimate or 0.0) / error)
             if error is not None and not error <= (estimate or 0.0) + doubt:
                 outcome.failures.append(
-                    f"{name} off by {error:.2g}, estimate {estimate or 0:.2g}, tol = {tol:.1e}"
+                    f"{name} off by {error:.2g}, not {estimate or 0:.2g}, tol = {tol:.1e}"
                 )
 
 
