@@ -95,7 +95,7 @@ def run(kind: str, seed: int, seconds: float) -> Outcome:
 def report(outcomes: list[Outcome]) -> str:
     """A table by kind, and the failures."""
     lines = [
-        "| Kind | Results | Not converged | Least | Median | Above 100 | Gradient: least | Gradient: median |",
+        "| Kind | Results | Not converged | Least | Median | Above 100 | Gradient: least | Its median |",
         "|---" * 8 + "|",
     ]
     for kind in (kind for kind in KINDS if any(one.kind == kind for one in outcomes)):

@@ -74,6 +74,7 @@ def test_planes_are_found_to_round_off_and_nothing_else(a, breaks, kinks):
         ("1 + (frac(y1 + 2*y2) < 0.5)", True),
         ("1 + (cos(2*pi*y1) + cos(2*pi*y2) > 0)", True),
         ("1 + (y1 > 0.2 and y2 > 0.2 and y1 + 3*y2 < 1.3)", True),
+        ("1 + ((y2 - 0.5)/(y1 - 0.5) < 1)", True),
         ("1 + max(0, 0.3 - hypot(y1 - 0.5, y2 - 0.5))", False),
         ("3 + arcsin(sin(2*pi*(y1 + y2)))", False),
     ],

@@ -210,6 +210,8 @@ class _Rewriter(Builder):
                 sense, c = sense * np.sign(k), c / k
             elif op == "divide" and k and numbers[1]:
                 sense, c = sense * np.sign(k), c * k
+            elif op == "divide" and numbers[1] is None:  # a product has no pole
+                c, inner = 0.0, self.apply("multiply", args[1], self._sum(args[0], self._times(-c, args[1])))
             elif op == "exp" and c > 0:
                 c = np.log(c)
             elif op == "power" and k and k > 0 and (c >= 0 or k % 2 == 1):

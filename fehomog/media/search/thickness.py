@@ -15,7 +15,7 @@ from fehomog.support.checks import Array
 
 _OPPOSED = 0.12  # the length of a mean of unit normals: two sheets at under 14° to one another
 _TRACED = {1: 1.0, 2: 1 / 64, 3: 1 / 16}  # the boxes in which a thin layer is reported
-_NEAR = 8  # sides of its box, within which a piece belongs to a tip
+_NEAR = 24  # sides of its box, within which a piece belongs to a tip
 
 
 class Thickness(NamedTuple):
