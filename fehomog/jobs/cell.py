@@ -101,10 +101,7 @@ def cell_result(answer: CellAnswer, medium: Medium, comm: Any) -> CellResult:
 
 def lower_order(F: Operator, drift: Array | None, discount: float) -> dict[str, Any]:
     """A result's p, u, b̄ and c̄, with the sign applied, if the operator has first-order terms."""
-    if not isinstance(F, Held) or drift is None:
-        return {}
-    parts = {"p": F.Du, "u": F.u, "b_bar": drift, "c_bar": discount}
-    return {key: F.sign * part + 0.0 for key, part in parts.items()}
+    return F.signed(drift, discount) if isinstance(F, Held) and drift is not None else {}
 
 
 def statistics(answer: CellAnswer, medium: Medium, comm: Any) -> dict[str, Any]:

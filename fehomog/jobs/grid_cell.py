@@ -10,7 +10,6 @@ from fehomog.differences.plan import can_sample
 from fehomog.fem.spaces.fields import by_cells, lazy_fields
 from fehomog.fem.spaces.mesh import Grid, Mesh, grid_mesh
 from fehomog.geometry.piecewise import Piecewise
-from fehomog.jobs.cell import lower_order
 from fehomog.media.description import describe
 from fehomog.media.medium import Medium, restrict
 from fehomog.media.phases.fractions import phase_fractions
@@ -31,7 +30,7 @@ def solve_by_grid(medium: Medium, Q: Array, settings: Settings, comm: Any, repor
     model_error = medium.operator.tighten(sign * Q[None], comm)[0]
     grid = on_root(comm, lambda: solve_on_grid(medium, sign * Q, settings.method, **options))
     parts = grid.error_parts and grid.error_parts | {"operator": grid.error_parts["operator"] + model_error}
-    drift, discount, frozen = _lower_means(grid, medium, sign * Q)
+    lower, frozen = _lower_means(grid, medium, sign * Q)
     return CellResult(
         Q=Q,
         value=grid.value,
@@ -59,15 +58,15 @@ def solve_by_grid(medium: Medium, Q: Array, settings: Settings, comm: Any, repor
         problem=describe(medium),
         comm=comm,
         fields=_fields(grid, medium.cell.lattice(dim), medium.cell.origin(dim), sign, comm),
-        **lower_order(medium.operator, drift, discount),
+        **lower,
     )
 
 
-def _lower_means(grid: GridResult, medium: Medium, Q: Array) -> tuple[Array | None, float, float]:
+def _lower_means(grid: GridResult, medium: Medium, Q: Array) -> tuple[dict[str, Any], float]:
     """b̄ and c̄ against the grid's own measure, and b̄·Du - c̄u, which its h̄ holds."""
     F, dim = medium.operator, medium.dim
     if not isinstance(F, Held):
-        return None, 0.0, 0.0
+        return {}, 0.0
     p, count = medium.sample(grid.points.reshape(-1, dim), grid.phases.ravel()), grid.measure.size
     mass = (grid.measure if grid.joint_measure is None else grid.joint_measure).reshape(count, -1) / count
     if can_sample(F, dim):
@@ -77,7 +76,7 @@ def _lower_means(grid: GridResult, medium: Medium, Q: Array) -> tuple[Array | No
         mass = mass.sum(axis=1)
         drift, discount = F.terms(Q + grid.hessian.reshape(count, dim, dim), p, None)[2:4]
     b, c = mass.ravel() @ np.broadcast_to(drift, (mass.size, dim)), float(np.sum(mass.ravel() * discount))
-    return b, c, float(b @ F.Du - c * F.u)
+    return F.signed(b, c), float(b @ F.Du - c * F.u)
 
 
 def _fields(grid: GridResult, lattice: Array, origin: Array, sign: int, comm: Any) -> Fields:

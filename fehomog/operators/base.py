@@ -177,8 +177,8 @@ def by_root[C: (Choice, Terms)](F: Callable[[Array], C], M: Array, level: Array 
     cycle, so a step that leaves the bracket, or fails to shrink, gives way to bisection.
     """
     dim = M.shape[-1]
-    t, last = np.zeros(len(M)), np.inf
-    low, high = np.full(len(M), -np.inf), np.full(len(M), np.inf)
+    t, last = np.zeros(len(M)), np.full(len(M), np.inf)
+    low, high = -last, last
     size = np.sqrt(contract(M, M))
     for count in range(200):
         best = F(M - t[:, None, None] * np.eye(dim))

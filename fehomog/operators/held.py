@@ -35,6 +35,11 @@ class Held(Chooser):
         lower = lower_part(best.drift, best.discount, *self._point(len(M)))
         return Choice(best.value, best.A, best.h + lower, best.control)
 
+    def signed(self, drift: Array, discount: float) -> dict[str, Any]:
+        """A result's p, u, b̄ and c̄, with the sign applied."""
+        parts: dict[str, Any] = {"p": self.Du, "u": self.u, "b_bar": drift, "c_bar": discount}
+        return {key: self.sign * part + 0.0 for key, part in parts.items()}
+
     def linear(self, control: Array, p: Values, dim: int) -> tuple[Array, Array]:
         A, h = self.F.linear(control, p, dim)
         return A, h + lower_part(*self.F.lower_order(control, p, dim), *self._point(len(control)))

@@ -217,7 +217,7 @@ def laminate(
         control = found.best.control.reshape(*points.shape, found.best.control.shape[1])
         return control, (1 / (total * found.slope)).reshape(points.shape), found.s.reshape(points.shape)
 
-    lower = {}
+    lower: dict[str, Any] = {}
     if isinstance(F, Held):
         terms = F.terms(section.Q + state.s[:, None, None] * section.ee, state.p, None)
         lower = {

@@ -4,14 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from fehomog.results.base import Result
-from fehomog.results.fields import Function
 from fehomog.results.text import Table, array_with_error, causes, numbers, with_error
 from fehomog.support.checks import Array
 
 
 @dataclass(eq=False, kw_only=True)
 class ErgodicResult(Result):
-    """What the problems with a drift of full strength have in common. The names are `CellResult`'s."""
+    """What the problems with a drift of full strength have in common. The names are `CellResult`'s.
+
+    Among the fields are the `corrector`, with mean zero, and the stationary density `measure`, with mean one.
+    """
 
     error_estimate: float | None
     error_parts: dict[str, float] | None
@@ -24,16 +26,6 @@ class ErgodicResult(Result):
     history: list[dict[str, Any]]
     phase_fractions: dict[int | str, float] | None
 
-    @property
-    def corrector(self) -> Function:
-        """The periodic corrector, with mean zero."""
-        return self.fields["corrector"]
-
-    @property
-    def measure(self) -> Function:
-        """The stationary density ρ, with mean one over the cell."""
-        return self.fields["measure"]
-
 
 @dataclass(eq=False, kw_only=True)
 class HamiltonianResult(ErgodicResult):
@@ -43,6 +35,7 @@ class HamiltonianResult(ErgodicResult):
         value: H̄(P).
         gradient: ∂H̄/∂P, the mean velocity under the optimal feedback; its error is `gradient_error`.
         h_bar: The mean running gain, so that H̄(P) = `gradient`·P + h̄, less any discount's share.
+        policy: The optimal feedback, as a field. The field `drift` is the velocity that it gives.
         u: The frozen value that a discount acts on, and `x` the frozen slow variables, if there are such.
     """
 
@@ -54,11 +47,6 @@ class HamiltonianResult(ErgodicResult):
     gradient_error: float | None
     h_bar: float
     u: float | None
-
-    @property
-    def policy(self) -> Function:
-        """The optimal feedback: the control at each point. The field `drift` is the velocity it gives."""
-        return self.fields["policy"]
 
     def _tables(self, rows: int) -> list[Table]:
         table: Table = [

@@ -115,7 +115,7 @@ class DiffusionProblem(ErgodicProblem):
             flux = tilted @ self.policy.B[part] / measure.mass
             integrand = flux @ tilted.swapaxes(1, 2)
             D += np.tensordot(space.weights[part] * density[part], integrand, 1)
-            square += space.weights[part] @ contract(integrand, integrand)
+            square += float(space.weights[part] @ contract(integrand, integrand))
             for i, field in enumerate(gradients):
                 field[part] = density[part, None] * flux[:, i]
         D, square = total(space.comm, D), total(space.comm, square)
