@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -52,6 +53,17 @@ def checkpoint(comm: Intracomm) -> None:
     """In a long loop: raise KeyboardInterrupt on all ranks if any has had Ctrl-C."""
     with together(comm):
         pass
+
+
+def require_all(comm: Intracomm, what: str, patience: float = 60.0) -> None:
+    """Begin a collective call that users may take for a local one. A rank that comes alone raises."""
+    if comm.size == 1:
+        return
+    request, deadline = comm.Ibarrier(), time.monotonic() + patience
+    while not request.Test():
+        if time.monotonic() > deadline:
+            raise FehomogError(f"{what} is collective, but other ranks did not join in within {patience:g} s")
+        time.sleep(1e-4)
 
 
 def on_root[T](comm: Intracomm, task: Callable[[], T]) -> T:

@@ -67,7 +67,7 @@ def inverted(name, scalar):
 
     with pytest.MonkeyPatch.context() as patch:
         if kind == "Multigrid":
-            patch.setitem(choice._FACTOR_LIMIT, space.dim, space.ghosts.total // 2)
+            patch.setitem(choice._FACTOR_LIMIT, space.dim, space.ghosts.total // 8)
             patch.setattr(space.mesh, "stretched", False)
         laplacian = choice.make_laplacian(space, free, {}, scalar)
     krylov, left = Krylov(space, laplacian, {}), laplacian.left(action(x))

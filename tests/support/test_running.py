@@ -41,6 +41,7 @@ import itertools, signal, sys
 import numpy as np
 import fehomog as fh
 from fehomog.fem.spaces.kernel import Kernel
+from fehomog.support.parallel import require_all
 from mpi4py import MPI
 from threadpoolctl import threadpool_info
 
@@ -75,6 +76,12 @@ for job in (
     except (KeyboardInterrupt, SystemExit) as error:
         seen.append(repr(error))
 
+if (apart := world.Dup()).rank == 0:
+    try:
+        require_all(apart, "this", patience=0.01)
+    except fh.FehomogError as error:
+        seen.append(str(error))
+
 import scipy.linalg, json
 threads = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 report = world.gather([seen, threads])
@@ -87,7 +94,9 @@ interrupt(3)
 def test_all_ranks_leave_together_and_have_one_thread(python):
     unset = "import os\nfor name in ('OMP', 'OPENBLAS', 'MKL'): os.environ.pop(name + '_NUM_THREADS')\n"
     done = python("-c", unset + RANKS, ranks=2, status=130, timeout=120)
-    for seen, threads in json.loads(done.stdout.splitlines()[0]):
+    reports = json.loads(done.stdout.splitlines()[0])
+    assert "this is collective" in reports[0][0].pop()
+    for seen, threads in reports:
         assert seen == ["KeyboardInterrupt()"] * 3 + ["SystemExit(7)"]
         assert len(threads) >= 2 and set(threads) == {1}
 
