@@ -3,6 +3,7 @@
 __version__: str
 
 from . import reference
+from .geometry.polygon import Polygon
 from .io.store import load
 from .jobs.cell import solve_cell
 from .jobs.dirichlet import solve_dirichlet
@@ -66,6 +67,7 @@ __all__ = [
     "MaxLinear",
     "MeshCell",
     "Operator",
+    "Polygon",
     "Pucci",
     "PucciMax",
     "PucciMin",

@@ -175,8 +175,8 @@ class CellMeshes:
                 nodes = with_planes(nodes, planes)
             demands = spots.width[:, i] < 1
             low, high = (np.append(end[demands, i], cusps) for end in (spots.low, spots.high))
-            width = np.append(spots.width[demands, i] / parts, np.full(len(cusps), RATIO ** (3 + depth)))
-            resolved.append(narrowed_nodes(nodes, low, high, width))
+            width = np.append(spots.width[demands, i], np.full(len(cusps), RATIO ** (3 + depth)))
+            resolved.append(narrowed_nodes(nodes, low, high, width, parts))
         grid = Grid(self._torus(resolved), True, self._settings.simplices)
         return grid_discretisation(grid, self._settings.degree or degree)
 

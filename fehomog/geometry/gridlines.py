@@ -55,16 +55,19 @@ def with_planes(nodes: Array, planes: Array) -> Array:
     return np.union1d(nodes[np.minimum(nodes - planes[after - 1], planes[after] - nodes) > 1e-14], planes)
 
 
-def narrowed_nodes(nodes: Array, low: Array, high: Array, width: Array) -> Array:
+def narrowed_nodes(nodes: Array, low: Array, high: Array, width: Array, parts: float = 1) -> Array:
     """Periodic nodes on [0, 1], halved until they are `width` apart from each `low` to its `high`.
 
-    Away from there the cells widen about fourfold from one to the next.
+    Away from there the cells widen about fourfold from one to the next. All are `parts` times narrower.
     """
     while len(nodes) < _MOST_NODES:
         lengths, middles = np.diff(nodes), (nodes[:-1] + nodes[1:]) / 2
         apart = np.abs((middles[:, None] - (low + high) / 2 + 0.5) % 1 - 0.5)
         gaps = (apart - (lengths[:, None] + high - low) / 2).clip(0)
-        wide = lengths > 1.001 * (np.maximum(width, _SMALLEST) + 3 * gaps).min(axis=1, initial=np.inf)
+        wide = (
+            lengths
+            > 1.001 * (np.maximum(width, parts * _SMALLEST) + 3 * gaps).min(axis=1, initial=np.inf) / parts
+        )
         if not wide.any():
             break
         nodes = np.union1d(nodes, middles[wide])

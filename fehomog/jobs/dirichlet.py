@@ -1,14 +1,11 @@
 """The Dirichlet problem F(D²u, x/ε) = f, u = g, and its homogenized counterpart."""
 
-from collections.abc import Callable
 from typing import Any, Unpack
 
-import numpy as np
-
 from fehomog.adapt.dirichlet import DirichletSolver
-from fehomog.fem.domains.base import Domain
+from fehomog.fem.domains.base import Domain, period_length
 from fehomog.fem.domains.read import read_domain
-from fehomog.fem.scheme.dirichlet import Discrete, Equation
+from fehomog.fem.scheme.dirichlet import Datum, Discrete, Equation
 from fehomog.fem.scheme.fields import policy_makers
 from fehomog.fem.spaces.fields import broken, continuous, fields_on
 from fehomog.geometry.locate import read_points
@@ -16,7 +13,6 @@ from fehomog.jobs.arguments import Job
 from fehomog.jobs.cell import cordes_warning
 from fehomog.jobs.effective import Homogenized
 from fehomog.jobs.plane_search import PlaneFinder
-from fehomog.media.coefficient import Field
 from fehomog.media.description import describe, describe_value
 from fehomog.media.medium import Medium, cell_of, natural_dim
 from fehomog.operators.base import Operator
@@ -48,26 +44,27 @@ def solve_dirichlet(
     probes: Any = (),
     **options: Unpack[SolverOptions],
 ) -> DirichletResult:
-    """Solve F(D²u, x/ε) = f in a convex domain, with u = g on its boundary.
+    """Solve F(D²u, ∇u, u, x, x/ε) = f in a domain, with u = g on its boundary.
 
     Args:
         F: The operator, which may be an effective one.
         domain: "box", the unit box; "disc", the unit disc or ball about 0; a pair of the lowest and
-            the highest corner of a box; a mesh file; or a DOLFINx mesh.
+            the highest corner of a box; a `Polygon`, or just its vertices; a mesh file; or a DOLFINx
+            mesh. In 3D it must be convex.
         f: A number, an expression in x1, x2, x3, or a function of points of shape (d, N).
         g: Likewise. It must be defined in the cells next to the boundary too.
-        eps: The period; or "homogenized", short for passing `homogenize(F)`. Leave it out if the
-            coefficients are constant.
+        eps: The coefficients are taken at y = x/eps, so for a cell of size 1 this is their period. Or
+            "homogenized", short for passing `homogenize(F)`. Leave it out if nothing depends on y.
         dim: The dimension, where nothing else fixes it; by default 2.
         probes: Points at which to report u.
         tol: Refine until `error_estimate ≤ tol·(max u - min u)`. Unset, the solver aims for 1e-4, or
             1e-3 with `eps` or an effective operator, and warns if that would be costly; a user's mesh
-            is then solved as given.
+            is then solved as given, unless it has an obtuse or re-entrant corner.
         n: Solve on one mesh, with this many cells per period; without a period, across the domain.
 
     Raises:
-        InputError: The problem is wrongly stated, the domain is not convex, or it is meshed too
-            coarsely for `eps`.
+        InputError: The problem is wrongly stated, a domain in 3D is not convex, or a mesh is too
+            coarse for `eps`.
         ConvergenceError: The result, which it carries, cannot be trusted.
     """
     job = Job(F, options, domain)
@@ -83,10 +80,17 @@ def solve_dirichlet(
             period = checks.positive("eps", eps)
             if not 1e-100 < period < 1e100:
                 raise InputError(f"eps: must be between 1e-100 and 1e100, got {period:g}")
-        elif not medium.constant:
+        elif not (medium.constant or medium.slow or isinstance(F, EffectiveOperator)):
             raise InputError('eps: the coefficients vary, so give their period, or "homogenized"')
         points = read_points("probes", probes, region.dim)
     result = solve_in(F, region, f, g, period, points, settings, comm, job.report)[0]
+    width = float((region.upper - region.lower).max())
+    # Where the cell has a size of its own, eps may have been taken for the period.
+    if result.period and result.period > 1.001 * width / (2 if result.period == period else 8):
+        result.warnings.append(
+            f"The coefficients have the period {result.period:g}, which is eps times the size of the cell,"
+            f" and is not small against the domain's width of {width:g}."
+        )
     if comm.size > 1:
         result.fields.prepare("u")
     return job.finished(result)
@@ -99,23 +103,6 @@ def read_region(F: Operator, domain: Any, dim: int | None, comm: Any) -> Domain:
     if dim not in (None, region.dim):
         raise InputError(f"dim: is {dim}, but the domain is {region.dim}D")
     return region
-
-
-def _data(key: str, spec: Any, dim: int, sign: int) -> tuple[Callable[[Array], Array], bool]:
-    """f or g as a checked function, times `sign`; and whether it is constant."""
-    if hasattr(spec, "function_space"):
-        raise InputError(f"{key}: give a number, an expression or a Python function, not a DOLFINx Function")
-    values = Field(key, spec, dim, letter="x")
-
-    def checked(x: Array) -> Array:
-        result = values(x)
-        if not np.isfinite(result).all():
-            raise InputError(
-                f"{key}: must be finite, but is not at x = {checks.point_text(x[~np.isfinite(result)][0])}"
-            )
-        return result if sign == 1 else -result
-
-    return checked, values.constant
 
 
 def solve_in(
@@ -140,11 +127,9 @@ def solve_in(
         F = F.at_least(settings.tol / 4) if settings.tol else F
     with together(comm):
         medium = Medium(F, domain.dim)
-        (source, uniform), (values, _) = _data("f", f, domain.dim, 1), _data("g", g, domain.dim, F.sign)
-    eps = None if medium.constant else eps
-    equation = Equation(
-        Medium(Rounded(F)) if isinstance(F, Homogenized) else medium, eps, source, values, uniform
-    )
+        data = Datum("f", f, domain.dim), Datum("g", g, domain.dim, F.sign)
+    eps = None if medium.constant or effective else eps
+    equation = Equation(Medium(Rounded(F)) if isinstance(F, Homogenized) else medium, eps, *data)
     solver = DirichletSolver(equation, domain, settings, 1e-3 if eps or effective else 1e-4, comm, report)
     if isinstance(F, EffectiveOperator):
         outcome = solver.run(
@@ -172,6 +157,7 @@ def solve_in(
         error_estimate=outcome.error,
         error_parts=outcome.parts,
         eps=kind,
+        period=eps and period_length(medium, eps),
         planes=len(F) if isinstance(F, EffectiveOperator) else None,
         cordes_margin=margin,
         dofs=space.dofs,
@@ -180,7 +166,8 @@ def solve_in(
         linear_iterations=solution.linear_steps,
         converged=outcome.reason is None,
         reason=outcome.reason,
-        warnings=outcome.warnings
+        warnings=medium.warnings
+        + outcome.warnings
         + cordes_warning(margin)
         + (F.warnings if isinstance(F, Homogenized) else []),
         seconds=0.0,

@@ -24,7 +24,8 @@ class DirichletResult(Result):
         probes: The values of u at `probe_points`.
         error_estimate: Of u in the maximum norm, absolute; None if there is none.
         error_parts: What that is the sum of, by cause.
-        eps: The period, "homogenized", or None for constant coefficients.
+        eps: The scale in x/eps, "homogenized", or None if nothing oscillates.
+        period: The longest period of the coefficients in the domain: eps times that of the cell.
         planes: How many supporting planes the effective operator had, if there was one.
     """
 
@@ -35,6 +36,7 @@ class DirichletResult(Result):
     error_estimate: float | None
     error_parts: dict[str, float] | None = None
     eps: float | str | None
+    period: float | None = None
     planes: int | None
     cordes_margin: float | None
     dofs: int
@@ -100,6 +102,8 @@ class DirichletResult(Result):
         table: Table = [(f"u({numbers(x)[1:-1]})", with_error(value, error)) for x, value in points]
         table.append(("Error of u", "no estimate" if error is None else f"{error:.2g} in the maximum norm"))
         table += causes(self.error_parts)
+        if self.period is not None:
+            table.append(("Period", f"{self.period:g}"))
         if self.planes is not None:
             table.append(("Supporting planes", str(self.planes)))
         return [table + self._work(), *more(len(self.probes), rows)]

@@ -186,7 +186,7 @@ def test_true_corners():
 
 
 @pytest.mark.parametrize("sides", [6, 8])
-def test_obtuse_corners_converge_slowly_and_say_so(sides):
+def test_obtuse_corners(sides):
     angle = 2 * np.pi * np.arange(sides) / sides
     mesh = triangles(np.vstack([[0, 0], np.column_stack([np.cos(angle), np.sin(angle)])]))
     for _ in range(3):
@@ -201,13 +201,11 @@ def test_obtuse_corners_converge_slowly_and_say_so(sides):
 @pytest.mark.parametrize(
     "hole", [lambda c: (c > 0.5).all(axis=1), lambda c: (np.abs(c - 0.5) < 0.25).all(axis=1)]
 )
-@pytest.mark.parametrize("dim", [2, 3])
-def test_non_convex_domains_are_refused(dim, hole):
-    shape = (4, 4, 1)[:dim]
-    boxes = np.indices(shape).reshape(dim, -1).T
-    cells = (boxes[:, None] + np.indices((2,) * dim).reshape(dim, -1)[::-1].T) / 4
+def test_non_convex_domains_are_refused_in_3d(hole):
+    boxes = np.indices((4, 4, 1)).reshape(3, -1).T
+    cells = (boxes[:, None] + np.indices((2, 2, 2)).reshape(3, -1)[::-1].T) / 4
     cells = cells[~hole(cells.mean(axis=1)[:, :2])]
-    mesh = merged("quadrilateral" if dim == 2 else "hexahedron", 1, cells, np.zeros(len(cells), dtype=int))
+    mesh = merged("hexahedron", 1, cells, np.zeros(len(cells), dtype=int))
     with pytest.raises(fh.InputError, match="domain: not convex"):
         fh.solve_dirichlet(fh.Linear(), mesh, f=1)
 
@@ -246,9 +244,9 @@ def test_images_and_meshes_as_microstructure():
 
 
 def test_an_unfitted_mesh_has_an_honest_error():
-    F = fh.Pucci(1, fh.inclusion(0, 2))
-    fitted = fh.solve_dirichlet(F, f=1, eps=0.5, tol=3e-3)
-    unfitted = fh.solve_dirichlet(F, [(0, 0), (1, 1 + 1e-6)], f=1, eps=0.5, max_dofs=40_000)
+    F, box = fh.Pucci(1, fh.inclusion(0, 2)), [(0, 0), (1, 1 + 1e-6)]
+    fitted = fh.solve_dirichlet(F, f=1, eps=0.5, tol=1e-3)
+    unfitted = fh.solve_dirichlet(F, box, f=1, eps=0.5, n=16, degree=2)
     assert np.abs(fitted(SQUARE) - unfitted(SQUARE)).max() <= unfitted.error_estimate
     assert any("jump inside" in line for line in unfitted.warnings)
 

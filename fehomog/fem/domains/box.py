@@ -1,15 +1,17 @@
 """Boxes, on grids or on copies of the cell's own mesh."""
 
 from collections.abc import Iterator
-from itertools import chain, count, islice
+from dataclasses import replace
+from itertools import chain, count, dropwhile
 from math import ceil, log, prod
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
 from fehomog.fem.domains.base import DEFAULT_CELLS, Domain, require_resolved
+from fehomog.fem.domains.features import Features, oblique, resolving, rough
 from fehomog.fem.spaces.discretisation import (
     Discretisation,
     grid_discretisation,
@@ -25,11 +27,20 @@ from fehomog.geometry.gridlines import (
     graded_schedule,
     smooth_schedule,
 )
-from fehomog.media.base import Meshed, Tiled
+from fehomog.geometry.triangulation import Triangulation, of_grid
+from fehomog.media.base import Meshed, Shaped, Tiled
 from fehomog.media.features import Survey
 from fehomog.media.medium import Medium
 from fehomog.support.checks import Array
 from fehomog.support.options import Settings
+
+
+class Step(NamedTuple):
+    """Of a schedule: the degree, the layers toward a singular plane, and the cells in the last layer."""
+
+    degree: int
+    layers: int
+    parts: int
 
 
 class Box(Domain):
@@ -48,95 +59,130 @@ class Box(Domain):
             return not medium.cell.given or (settings.n or np.inf) >= max(medium.cell.tiles(self.dim).shape)
         return self._copies(medium, eps) is not None
 
+    def suits(self, medium: Medium, found: Features, eps: float | None, settings: Settings) -> bool:
+        if settings.n is not None:
+            return True
+        if oblique(found.source) or (self.dim == 2 and not eps and rough(found.boundary)):
+            return False
+        if eps and isinstance(medium.cell, Meshed):
+            return not isinstance(medium.cell, Shaped) and super().suits(medium, found, eps, settings)
+        return not (eps and oblique(found.medium))
+
+    def hides(self, found: Features, eps: float | None, planned: Discretisation) -> bool:
+        return not planned.fast and super().hides(found, eps, planned)
+
+    def skirts(self, x: Array) -> Array:
+        return (np.minimum(x - self.lower, self.upper - x) < self.margin).any(axis=1)
+
+    def triangulation(self) -> Triangulation:
+        sizes = self.upper - self.lower
+        counts = np.round((4 if self.dim < 3 else 2) * sizes / sizes.min()).clip(2, 256).astype(int)
+        return of_grid([*map(np.linspace, self.lower, self.upper, counts + 1)], False)
+
     def discretisations(
-        self, medium: Medium, found: Survey, eps: float | None, settings: Settings
+        self, medium: Medium, found: Features, eps: float | None, settings: Settings
     ) -> Iterator[Discretisation]:
         n, degree, cell = settings.n, settings.degree, medium.cell
         require_resolved(medium, eps, n)
         settings.admit_axis(n or 0)
         if eps is None:
-            steps = ((degree or k, *rest) for k, *rest in graded_schedule(bool(degree)))
+            steps = (Step(degree or k, *rest) for k, *rest in graded_schedule(bool(degree), self.dim))
             if n is not None:
-                return iter([self._grid([np.linspace(0, 1, n + 1)] * self.dim, degree or 1, settings)])
-            return (
-                self._grid([self._walls(layers, parts)] * self.dim, k, settings) for k, layers, parts in steps
-            )
+                even = [np.linspace(0, 1, n + 1)] * self.dim
+                return iter([self._grid(even, found, Step(degree or 1, 0, 1), settings)])
+            return (self._grid([self._walls(*step[1:])] * self.dim, found, step, settings) for step in steps)
         if isinstance(cell, Meshed) and (copies := self._copies(medium, eps)) is not None:
             return self._copied(cell, eps, *copies, settings)
         return (
             self._periodic(medium, found, eps, *step, settings)
-            for step in self._patterns(medium, found, eps, settings)
+            for step in self._patterns(medium, found.medium, eps, settings)
         )
 
     def _walls(self, layers: int, parts: int) -> Array:
         """Nodes on [0, 1] that close in on the ends, where the corners of the box are."""
         return graded_nodes(np.zeros(1), min(layers, 8), parts + 1)
 
-    def _grid(self, fractions: list[Array], degree: int, settings: Settings) -> Discretisation:
+    def _grid(
+        self, fractions: list[Array], found: Features, step: Step, settings: Settings
+    ) -> Discretisation:
+        """The grid with these lines, and those that f and g ask for."""
+        kinks = tuple(map(np.union1d, found.boundary.breaks, found.boundary.kinks))  # there w jumps
+        for data in (found.source, replace(found.boundary, breaks=kinks)):
+            fractions = [resolving(t, data, axis, *step[1:]) for axis, t in enumerate(fractions)]
         nodes = tuple(
             np.interp(t, (0, 1), ends) for t, *ends in zip(fractions, self.lower, self.upper, strict=True)
         )
-        return grid_discretisation(Grid(nodes, False, settings.simplices), degree)
+        return grid_discretisation(Grid(nodes, False, settings.simplices), step.degree)
 
     def _patterns(
         self, medium: Medium, found: Survey, eps: float, settings: Settings
-    ) -> Iterator[tuple[list[Array], int, int]]:
-        """For each mesh: the nodes of one period, the degree, and the fewest cells across the box."""
+    ) -> Iterator[tuple[list[Array], Step, int]]:
+        """For each mesh: the nodes of one period, the step, and the fewest cells across the box."""
         fitted, degree = self.fits(medium, found, eps, settings), settings.degree
         breaks = found.breaks if fitted or found.unfitted else [np.empty(0)] * self.dim
         if settings.n is not None:
-            yield [even_nodes(b, settings.n) for b in breaks], degree or 1, 1
+            yield [even_nodes(b, settings.n) for b in breaks], Step(degree or 1, 0, 1), 1
         elif not fitted:
             for step in count():
                 n = DEFAULT_CELLS * 2 ** (step if degree else max(0, step - 1))
-                yield [even_nodes(b, n) for b in breaks], degree or min(step + 1, 2), n
+                yield (
+                    [even_nodes(b, n) for b in breaks],
+                    Step(degree or min(step + 1, 2), 0, n // DEFAULT_CELLS),
+                    n,
+                )
         elif isinstance(medium.cell, Tiled) and medium.cell.given:
             pixels = [
                 even_nodes(b, n) for b, n in zip(breaks, medium.cell.tiles(self.dim).shape, strict=True)
             ]
             for k, split in chain([] if degree else [(1, 1), (2, 1)], ((3, 2**step) for step in count())):
-                yield [divided(x, split) for x in pixels], degree or k, 4 * split
+                yield [divided(x, split) for x in pixels], Step(degree or k, k // 2, split), 4 * split
         elif found.corners:
             start = [] if degree else [(1, 0, 1), (2, 0, 1), (2, 1, 1), (3, 2, 1)]
             for k, layers, parts in chain(
-                start, islice(graded_schedule(bool(degree)), 0 if degree else 3, None)
+                start,
+                dropwhile(lambda step: start and step <= start[-1], graded_schedule(bool(degree), self.dim)),
             ):
                 axes = [
                     graded_nodes(b, layers, parts) if len(b) else even_nodes(b, 4 * parts) for b in breaks
                 ]
-                yield axes, degree or k, 4 * parts
+                yield axes, Step(degree or k, layers, parts), 4 * parts
         else:
             for k, n in chain([] if degree else [(1, 4)], smooth_schedule(bool(degree))):
-                yield [even_nodes(b, n, every=True) for b in breaks], degree or k, 2 * n
+                yield [even_nodes(b, n, every=True) for b in breaks], Step(degree or k, k - 1, n // 4), 2 * n
 
     def _periodic(
         self,
         medium: Medium,
-        found: Survey,
+        found: Features,
         eps: float,
         pattern: list[Array],
-        degree: int,
+        step: Step,
         across: int,
         settings: Settings,
     ) -> Discretisation:
         lattice = medium.cell.lattice(self.dim)
         periods = eps * np.abs(lattice).max(axis=0)
         sizes, axes = self.upper - self.lower, []
+        if not medium.piecewise_constant:  # the pattern has its jumps already
+            within = replace(found.medium, breaks=(np.empty(0),) * self.dim)
+            pattern = [resolving(t, within, axis, *step[1:]) for axis, t in enumerate(pattern)]
         settings.admit_axis(
             max(len(t) * size / period for t, size, period in zip(pattern, sizes, periods, strict=True))
         )
         for i, (t, period) in enumerate(zip(pattern, periods, strict=True)):
-            if not found.varies[i] and settings.n is None and isinstance(medium.cell, Tiled):
+            if not found.medium.varies[i] and settings.n is None and isinstance(medium.cell, Tiled):
                 # Along a laminate, only the layers at the walls have the scale of eps.
                 axes.append(
-                    self._walls(degree + max(0, ceil(log(sizes[i] / period, 1 / RATIO)) - 1), across // 4)
+                    self._walls(
+                        step.degree + max(0, ceil(log(sizes[i] / period, 1 / RATIO)) - 1), across // 4
+                    )
                 )
                 continue
             starts = np.arange(np.floor(self.lower[i] / period), np.ceil(self.upper[i] / period))
             x = (period * (starts[:, None] + t[:-1]).ravel() - self.lower[i]) / sizes[i]
             x = np.concatenate([[0.0], x[(x > 1e-10) & (x < 1 - 1e-10)], [1.0]])
             axes.append(divided(x, np.ceil(across * np.diff(x) - 1e-6).clip(1).astype(int)))
-        return self._grid(axes, degree, settings)
+        return self._grid(axes, found, step, settings)
 
     def _copies(self, medium: Medium, eps: float) -> tuple[Array, Array] | None:
         """If whole copies of the cell's mesh fill the box: the index of the first, and their numbers."""

@@ -1,6 +1,7 @@
 """The unit disc and ball."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import count, product
 from math import ceil
@@ -12,12 +13,14 @@ import basix
 import numpy as np
 
 from fehomog.fem.domains.base import DEFAULT_CELLS, Domain, cells_per_period, period_length, require_resolved
+from fehomog.fem.domains.features import Features
 from fehomog.fem.spaces.discretisation import Discretisation
 from fehomog.fem.spaces.element import TENSOR_CELLS
 from fehomog.fem.spaces.mesh import Mesh
 from fehomog.fem.spaces.pool import on_data
-from fehomog.geometry.meshdata import merged
-from fehomog.media.features import Survey
+from fehomog.geometry.meshdata import MeshData, merged
+from fehomog.geometry.outline import boundary_nodes
+from fehomog.geometry.triangulation import Triangulation
 from fehomog.media.medium import Medium
 from fehomog.support.checks import Array
 from fehomog.support.options import Settings
@@ -30,6 +33,7 @@ class Disc(Domain):
 
     def __init__(self, dim: int) -> None:
         self.lower, self.upper = -np.ones(dim), np.ones(dim)
+        self.offset = lambda x: np.linalg.norm(x, axis=1) - 1
 
     @property
     def diameter(self) -> float:
@@ -41,8 +45,11 @@ class Disc(Domain):
     def contains(self, x: Array) -> Array:
         return np.linalg.norm(x, axis=1) <= 1 + 1e-9
 
+    def skirts(self, x: Array) -> Array:
+        return np.abs(np.linalg.norm(x, axis=1) - 1) < np.linalg.norm(self.margin)
+
     def discretisations(
-        self, medium: Medium, found: Survey, eps: float | None, settings: Settings
+        self, medium: Medium, found: Features, eps: float | None, settings: Settings
     ) -> Iterator[Discretisation]:
         require_resolved(medium, eps, settings.n)
         degree = settings.degree
@@ -61,7 +68,18 @@ class Disc(Domain):
             side = 2 * ceil(n / 4 if eps is None else 0.6 * n / min(1.0, period_length(medium, eps)))
             yield Discretisation(partial(self._mesh, side), side**self.dim * (1 + self.dim), self.dim, k)
 
+    def triangulation(self) -> Triangulation:
+        return self.snapped(Triangulation.of(self._data(2)))
+
+    def snapped(self, mesh: Triangulation) -> Triangulation:
+        nodes, outer = mesh.nodes.copy(), boundary_nodes(mesh)
+        nodes[outer] /= np.linalg.norm(nodes[outer], axis=1, keepdims=True)
+        return replace(mesh, nodes=nodes)
+
     def _mesh(self, side: int, comm: MPI.Intracomm) -> Mesh:
+        return on_data(comm, self._data(side))
+
+    def _data(self, side: int) -> MeshData:
         dim, cell = self.dim, TENSOR_CELLS[self.dim - 1]
         equal = basix.LagrangeVariant.equispaced
         nodes = basix.create_element(basix.ElementFamily.P, basix.CellType[cell], 2, equal).points
@@ -78,4 +96,4 @@ class Disc(Domain):
             ray /= np.linalg.norm(ray, axis=2, keepdims=True)
             blocks.append(half * face + shell[..., :1] * (ray - half * face))
         points = np.concatenate(blocks)
-        return on_data(comm, merged(cell, 2, points, np.zeros(len(points), dtype=int)))
+        return merged(cell, 2, points, np.zeros(len(points), dtype=int))

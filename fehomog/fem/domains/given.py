@@ -1,6 +1,7 @@
-"""Domains that are the user's own mesh."""
+"""Domains that users give: their own meshes, and polygons."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from math import factorial
 from typing import Any
 
@@ -9,13 +10,16 @@ from mpi4py import MPI
 import numpy as np
 
 from fehomog.fem.domains.base import Domain, cells_per_period, period_length
-from fehomog.fem.scheme.boundary import Tangential, require_convex
+from fehomog.fem.domains.features import Features
+from fehomog.fem.scheme.boundary import outline_of
 from fehomog.fem.spaces.discretisation import Discretisation
 from fehomog.fem.spaces.element import TENSOR_CELLS
 from fehomog.fem.spaces.mesh import Mesh
-from fehomog.fem.spaces.pool import on_data, space_on
+from fehomog.fem.spaces.pool import on_data
 from fehomog.fem.spaces.usermesh import collect
-from fehomog.media.features import Survey
+from fehomog.geometry.meshdata import MeshData
+from fehomog.geometry.polygon import Polygon
+from fehomog.geometry.triangulation import Triangulation
 from fehomog.media.medium import Medium
 from fehomog.support.errors import InputError
 from fehomog.support.options import Settings
@@ -23,41 +27,66 @@ from fehomog.support.parallel import largest
 
 
 class Given(Domain):
-    """The user's own mesh. Only the degree rises: refining would make a polygon of a curve's facets."""
+    """The user's own mesh, on which the degree rises. `data` is the same mesh, if every rank has it."""
 
     given = True
 
-    def __init__(self, mesh: Mesh, name: str) -> None:
-        require_convex(mesh)
-        self._mesh, self._name = mesh, name
-        if mesh.order > 1 or Tangential(space_on(mesh, 1), lambda x: np.zeros(len(x))).gap > 0:
-            self.slack = 0.1 / mesh.order**2  # points of a curved boundary lie just outside the mesh
+    def __init__(self, mesh: Mesh, name: str, data: MeshData | None = None) -> None:
+        self._mesh, self._name, self._data = mesh, name, data
+        outline = outline_of(mesh)
+        if not len(outline.points):
+            raise InputError("domain: the mesh has no boundary")
+        if mesh.dim == 1 and len(outline.points) > 2:
+            raise InputError("domain: not convex: in 1D the mesh must be of one interval")
+        if mesh.dim == 3:
+            outline.require_convex()
+        if mesh.dim > 1:
+            self.outline, self.sides = outline, outline.points if mesh.dim == 2 else None
+            if mesh.order > 1 or outline.sag:
+                self.slack = 0.1 / mesh.order**2  # points of a curved boundary lie just outside the mesh
         nodes = mesh.nodes()
         self.lower = np.array([-largest(mesh.comm, -x) for x in nodes.T])
         self.upper = np.array([largest(mesh.comm, x) for x in nodes.T])
-        self._width = largest(mesh.comm, np.ptp(nodes, axis=1))
+        self.width = largest(mesh.comm, np.ptp(nodes, axis=1))
         self._count = mesh.native.topology.index_map(mesh.dim).size_global
 
     def describe(self) -> Any:
         return {"mesh": self._name, "cells": self._count}
 
     def replicated(self) -> Domain:
-        return (
-            self
-            if self._mesh.comm.size == 1
-            else Given(on_data(MPI.COMM_SELF, collect(self._mesh)), self._name)
-        )
+        if self._mesh.comm.size == 1:
+            return self
+        data = self._data or collect(self._mesh)
+        return Given(on_data(MPI.COMM_SELF, data), self._name, data)
+
+    @property
+    def refinable(self) -> bool:
+        return self.dim > 1 and self._mesh.order <= 2
+
+    def triangulation(self) -> Triangulation:
+        return Triangulation.of(self._data or collect(self._mesh))
+
+    def suits(self, medium: Medium, found: Features, eps: float | None, settings: Settings) -> bool:
+        smooth = not (self.outline and self.outline.obtuse.any()) and self.width <= self.widest(medium, eps)
+        return settings.n is not None or (smooth and super().suits(medium, found, eps, settings))
+
+    def hides(self, found: Features, eps: float | None, planned: Discretisation) -> bool:
+        coarsest = replace(planned, cells=np.prod(self.upper - self.lower) / self.width**self.dim)
+        return bool(self.outline and self.outline.singular) or super().hides(found, eps, coarsest)
+
+    def widest(self, medium: Medium, eps: float | None) -> float:
+        """How wide its cells may be, to show the microstructure."""
+        return 1.001 * period_length(medium, eps) / cells_per_period(medium) if eps else np.inf
 
     def discretisations(
-        self, medium: Medium, found: Survey, eps: float | None, settings: Settings
+        self, medium: Medium, found: Features, eps: float | None, settings: Settings
     ) -> Iterator[Discretisation]:
         if settings.n is not None:
             raise InputError("n: has no meaning on a domain that is given as a mesh")
-        limit = period_length(medium, eps) / cells_per_period(medium) if eps else np.inf
-        if self._width > 1.001 * limit:
+        if self.width > (limit := self.widest(medium, eps)):
             raise InputError(
-                f"domain: the mesh is too coarse for eps = {eps:g}: it has cells {self._width:.3g} wide,"
-                f' and they may be at most {limit:.3g}. Refine it, or use eps = "homogenized".'
+                f"domain: the mesh is too coarse for eps = {eps:g}: it has cells {self.width:.3g} wide, and"
+                f' they may be at most {limit:.3g}. Refine it, set tol alone, or use eps = "homogenized".'
             )
         cells = self._count / (1 if self._mesh.cell in TENSOR_CELLS else factorial(self.dim))
         first = settings.degree or (
@@ -68,3 +97,24 @@ class Given(Domain):
             Discretisation(lambda comm: self._mesh, cells, self.dim, degree)
             for degree in range(first, last + 1)
         )
+
+
+class Polygonal(Domain):
+    """A polygon. It has no meshes but those that are refined from its triangulation."""
+
+    has_meshes = False
+
+    def __init__(self, polygon: Polygon) -> None:
+        mesh = polygon.mesh()
+        self._polygon, self._coarse = polygon, Triangulation.of(mesh)
+        self.sides = mesh.points[mesh.facet_nodes(*mesh.boundary())]
+        self.lower, self.upper = polygon.vertices.min(axis=0), polygon.vertices.max(axis=0)
+
+    def describe(self) -> Any:
+        return self._polygon.describe()
+
+    def suits(self, medium: Medium, found: Features, eps: float | None, settings: Settings) -> bool:
+        return False
+
+    def triangulation(self) -> Triangulation:
+        return self._coarse

@@ -1,6 +1,7 @@
 """The domain that a user names."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 from mpi4py import MPI
@@ -10,10 +11,12 @@ import numpy as np
 from fehomog.fem.domains.base import Domain
 from fehomog.fem.domains.box import Box
 from fehomog.fem.domains.disc import Disc
-from fehomog.fem.domains.given import Given
+from fehomog.fem.domains.given import Given, Polygonal
 from fehomog.fem.spaces.pool import on_data
 from fehomog.fem.spaces.usermesh import is_dolfinx, wrap
 from fehomog.geometry.meshdata import MeshData
+from fehomog.geometry.polygon import Polygon
+from fehomog.readers.meshes.meshfile import is_foreign_mesh, read_mesh
 from fehomog.support import checks
 from fehomog.support.errors import InputError
 from fehomog.support.parallel import together
@@ -33,18 +36,25 @@ def read_domain(domain: Any, dim: int | None, comm: MPI.Intracomm) -> Domain:
         return Disc(dim or 2) if dim != 1 else Box(-np.ones(1), np.ones(1))
     if name == "box":
         return Box(np.zeros(dim or 2), np.ones(dim or 2))
-    if isinstance(domain, str | os.PathLike | MeshData):
-        from fehomog.readers.meshes.meshfile import read_mesh
-
+    if isinstance(domain, str | os.PathLike | MeshData) or is_foreign_mesh(domain):
         if isinstance(domain, str) and not os.path.splitext(domain)[1]:
             checks.choice("domain", domain, ("box", "disc"))
         with together(comm):
             data = domain if isinstance(domain, MeshData) else read_mesh(domain, phases=False, key="domain")
-        return Given(on_data(comm, data), data.digest())
+        return Given(on_data(comm, data), data.digest(), data)
+    if isinstance(domain, Mapping):
+        if "vertices" not in domain or domain.keys() - {"vertices", "holes"}:
+            raise InputError('domain: a table stands for a polygon, and has "vertices" and perhaps "holes"')
+        domain = Polygon(**domain)
+    if isinstance(domain, Polygon):
+        return Polygonal(domain)
     corners = checks.numbers("domain", domain)
+    if corners.shape[1:] == (2,) and len(corners) > 2:
+        return Polygonal(Polygon(corners))
     corners = corners.reshape(2, 1) if corners.shape == (2,) else corners
     if corners.shape not in ((2, 1), (2, 2), (2, 3)) or (corners[0] >= corners[1]).any():
         raise InputError(
-            'domain: expected "box", "disc", a mesh, or the lowest and the highest corner of a box'
+            'domain: expected "box", "disc", a mesh, the vertices of a polygon, or the lowest and the'
+            " highest corner of a box"
         )
     return Box(*corners)

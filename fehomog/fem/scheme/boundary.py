@@ -10,11 +10,9 @@ import numpy as np
 from fehomog.fem.spaces.element import element, tabulate
 from fehomog.fem.spaces.mesh import Mesh
 from fehomog.fem.spaces.space import Space
-from fehomog.support.checks import Array, point_text
-from fehomog.support.errors import InputError
+from fehomog.geometry.outline import CORNER_ANGLE, Outline
+from fehomog.support.checks import Array
 from fehomog.support.parallel import largest, together
-
-CORNER_ANGLE = 35.0  # degrees; a boundary that turns by less at a node is taken to be smooth there
 
 type Data = Callable[[Array], Array]
 
@@ -53,6 +51,38 @@ def _facet_nodes(space: Space, side: _Side) -> list[int]:
     return space.element.ufl.basix_element.entity_closure_dofs[space.dim - 1][side.number]
 
 
+def _normals(mesh: Mesh, side: _Side, X: Array) -> tuple[Array, Array]:
+    """The unit normals, and dX/dx, at reference points on the facets."""
+    inverse = np.linalg.inv(mesh.jacobians(X, side.cells))
+    normals = side.normal @ inverse
+    return normals / np.linalg.norm(normals, axis=2, keepdims=True), inverse
+
+
+def outline_of(mesh: Mesh) -> Outline:
+    """The whole boundary, on every rank. Collective."""
+    reference, topology, parts = basix.geometry(basix.CellType[mesh.cell]), mesh.native.topology, []
+    vertices = topology.connectivity(mesh.dim, 0).array.reshape(-1, len(reference))
+    for side in _sides(mesh):
+        local, X = vertices[side.cells][:, side.vertices], reference[side.vertices]
+        numbers = topology.index_map(0).local_to_global(local.ravel()).reshape(local.shape)
+        parts.append((numbers, mesh.nodes(side.cells)[:, side.vertices], _normals(mesh, side, X)[0]))
+    everyone = [part for theirs in mesh.comm.allgather(parts) for part in theirs]
+    numbers, points, normals = map(np.concatenate, zip(*everyone, strict=True))
+    return Outline(np.unique(numbers, return_inverse=True)[1].reshape(numbers.shape), points, normals)
+
+
+def hole_numbers(space: Space) -> Array:
+    """For each owned node, the number of the hole that it lies on, or -1. Collective."""
+    sums, sides, holes = space.local_zeros(2), list(_sides(space.mesh)), outline_of(space.mesh).holes
+    start = space.comm.exscan(sum(len(side.cells) for side in sides)) or 0
+    for side in sides:
+        dofs = space.dofmap[side.cells][:, _facet_nodes(space, side)]
+        sums[dofs, 0], sums[dofs, 1] = 1, 1 + holes[start : start + len(dofs), None]
+        start += len(dofs)
+    count, numbers = space.summed(sums).T
+    return np.rint(numbers / np.maximum(count, 1)).astype(int) - 1
+
+
 def boundary_values(space: Space, g: Data) -> tuple[Array, Array]:
     """Which owned nodes are on the boundary, and a vector that has g there and zero elsewhere."""
     sums, sides = space.local_zeros(2), list(_sides(space.mesh))
@@ -65,10 +95,10 @@ def boundary_values(space: Space, g: Data) -> tuple[Array, Array]:
     return count > 0, (values / np.maximum(count, 1))[:, None]
 
 
-def boundary_error(space: Space, u: Array, g: Data) -> float:
-    """The largest |u - g| on the boundary, at many more points than u has nodes there."""
+def boundary_errors(space: Space, u: Array, g: Data) -> Array:
+    """For each cell, the largest |u - g| on the boundary, at many more points than u has nodes there."""
     mesh, linear = space.mesh, element(space.mesh.cell, 1).ufl.basix_element
-    local, sides, worst = space.with_ghosts(u)[:, 0], list(_sides(mesh)), 0.0
+    local, sides, worst = space.with_ghosts(u)[:, 0], list(_sides(mesh)), np.zeros(mesh.count)
     kind = basix.cell.subentity_types(linear.cell_type)[mesh.dim - 1][0]
     with together(space.comm):
         for side in sides if mesh.dim > 1 else []:
@@ -77,16 +107,17 @@ def boundary_error(space: Space, u: Array, g: Data) -> float:
             X = corners[0] + lattice @ (corners[1 : mesh.dim] - corners[0])
             values = local[space.dofmap[side.cells]] @ tabulate(space.element.ufl.basix_element, X)[0].T
             exact = g(mesh.push(X, side.cells).reshape(-1, mesh.dim))
-            worst = max(worst, np.abs(values.ravel() - exact).max(initial=0.0))
-    return largest(space.comm, worst)
+            np.maximum.at(worst, side.cells, np.abs(values - exact.reshape(values.shape)).max(axis=1))
+    return worst
 
 
 class Tangential:
     """The boundary condition on w, node by node.
 
     Enforcing w·t facet by facet on a polygon that stands for a curve would fix all of w at every
-    vertex, and converge to a wrong answer. So where the boundary turns by less than `CORNER_ANGLE`
-    the facets' normals are averaged, and interpolated in between. True corners fix all of w.
+    vertex, and converge to a wrong answer. So where the boundary turns by less than `angle`
+    the facets' normals are averaged. If they may stand for a curve, which `faceted` says, they are also
+    interpolated in between. Other corners fix all of w.
 
     Attributes:
         free: Each owned node's projector on the directions that are not fixed. None in 1D.
@@ -94,19 +125,20 @@ class Tangential:
         gap: How far the flat facets lie from the curve that they are taken to stand for.
     """
 
-    def __init__(self, space: Space, g: Data) -> None:
+    def __init__(self, space: Space, g: Data, faceted: bool = False, angle: float = CORNER_ANGLE) -> None:
         self.free: Array | None = None
         self.values, self.gap = np.zeros((space.owned, space.dim)), 0.0
         if space.dim == 1:
             return
         self._space, mesh, dim = space, space.mesh, space.dim
+        self._angle = angle
         self._sides = list(_sides(mesh))
         self._dofs = [space.dofmap[side.cells][:, _facet_nodes(space, side)] for side in self._sides]
         with together(space.comm):
             parts = [self._on_side(side, g) for side in self._sides]
         normals, slopes, widths = (list(part) for part in zip(*parts, strict=True))
         mean, smooth = self._average(normals, widths)
-        if mesh.order == 1 and not mesh.grid:
+        if faceted:
             normals = self._interpolate(normals, widths, mean, smooth)
             mean, smooth = self._average(normals, widths)
 
@@ -120,16 +152,15 @@ class Tangential:
         # At a corner, the facets' tangential derivatives together determine the whole gradient.
         matrix = self._sum(tangents)[on]
         known = self._sum([(T @ s[..., None])[..., 0] for T, s in zip(tangents, slopes, strict=True)])[on]
-        slope[~smooth] = np.linalg.solve(matrix[~smooth], known[~smooth][:, :, None])[:, :, 0]
+        inverse = np.linalg.pinv(matrix[~smooth], 1e-10, hermitian=True)  # but not at the tip of a slit
+        slope[~smooth] = (inverse @ known[~smooth][:, :, None])[:, :, 0]
         self.values[on] = slope - (self.free[on] @ slope[:, :, None])[:, :, 0]
 
     def _on_side(self, side: _Side, g: Data) -> tuple[Array, Array, Array]:
         """At the facets' nodes: the unit normals, and ∇g; and each facet's width."""
         space, mesh = self._space, self._space.mesh
         X = space.element.nodes[_facet_nodes(space, side)]
-        inverse = np.linalg.inv(mesh.jacobians(X, side.cells))
-        normals = side.normal @ inverse
-        normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+        normals, inverse = _normals(mesh, side, X)
         richer = element(mesh.cell, space.degree + 2)
         x = mesh.push(richer.nodes, side.cells)
         values = g(x.reshape(-1, space.dim)).reshape(x.shape[:2])
@@ -156,8 +187,10 @@ class Tangential:
         on = length > 0
         mean[on] /= length[on, None]
         spread = np.linalg.eigvalsh(self._sum([n[..., None] * n[..., None, :] for n in normals])[on])
-        smooth = np.zeros(len(mean), dtype=bool)
-        smooth[on] = spread[:, -2] < np.tan(np.radians(CORNER_ANGLE / 2)) ** 2 * spread[:, -1]
+        # At a very sharp corner the normals are nearly parallel too, but opposed.
+        smooth = (self._sum(normals) ** 2).sum(axis=1) > self._sum([n[..., 0] ** 0 for n in normals]) ** 2 / 2
+        smooth &= on
+        smooth[on] &= spread[:, -2] < np.tan(np.radians(self._angle / 2)) ** 2 * spread[:, -1]
         return mean, smooth
 
     def _interpolate(
@@ -178,40 +211,3 @@ class Tangential:
             gap = max(gap, np.max(width * turn * (turn > 1e-9) / 4, initial=0.0))
         self.gap = largest(space.comm, gap)
         return result
-
-
-def require_convex(mesh: Mesh) -> None:
-    """Refuse a domain that is not convex: the scheme would converge, but to a wrong answer. Collective."""
-    dim, shape = mesh.dim, basix.CellType[mesh.cell]
-    reference, sides = basix.geometry(shape), list(_sides(mesh))
-    corners = np.concatenate([mesh.push(reference[side.vertices], side.cells) for side in sides])
-    middles = np.concatenate(
-        [mesh.push(reference[s.vertices].mean(axis=0)[None], s.cells)[:, 0] for s in sides]
-    )
-    everywhere = np.concatenate(mesh.comm.allgather(corners.reshape(-1, dim)))
-    if not len(everywhere):
-        raise InputError("domain: the mesh has no boundary")
-    if dim == 1:
-        planes = np.array([[1.0, -everywhere.max()], [-1.0, everywhere.min()]])
-    else:
-        from scipy.spatial import ConvexHull
-
-        planes = np.unique(ConvexHull(everywhere).equations, axis=0)
-    size = float(np.linalg.norm(np.ptp(everywhere, axis=0)))
-    # Vertices lie on the hull. In 3D the facets of a curved surface may fold a little way inside it.
-    folds = 0.1 * (dim == 3) * np.linalg.norm(np.ptp(corners, axis=1), axis=1)
-    points = np.concatenate([corners.reshape(-1, dim), middles])
-    allowed = 1e-6 * size + np.concatenate([np.zeros(len(points) - len(middles)), folds])
-    chunks = np.array_split(points, 1 + len(points) * len(planes) // 4_000_000)
-    depth = np.concatenate([-(chunk @ planes[:, :-1].T + planes[:, -1]).max(axis=1) for chunk in chunks])
-    worst = max(
-        zip(np.round(depth / size, 9)[depth > allowed], points[depth > allowed].tolist(), strict=True),
-        default=None,
-    )
-    if found := [candidate for candidate in mesh.comm.allgather(worst) if candidate]:
-        relative, point = max(found)
-        raise InputError(
-            f"domain: not convex: its boundary at {point_text(np.array(point))} lies"
-            f" {relative * size:.3g} inside its convex hull. On such a domain the solution is not in H², and"
-            " the scheme would converge to a wrong answer."
-        )

@@ -7,6 +7,7 @@ import numpy as np
 from fehomog.fem.linear.krylov import Krylov
 from fehomog.fem.linear.laplacian import make_laplacian
 from fehomog.fem.linear.petsc import project
+from fehomog.fem.spaces.element import tabulate
 from fehomog.fem.spaces.pool import space_on
 from fehomog.fem.spaces.space import Space
 from fehomog.support.checks import Array
@@ -17,29 +18,60 @@ _RICH_LIMIT = 150_000  # unknowns, up to which u gets one degree more than its g
 
 def potential_space(space: Space) -> Space:
     """The space for u. One degree more makes it exact where w is, which shows on coarse meshes."""
-    return space_on(space.mesh, space.degree + 1) if space.dofs <= _RICH_LIMIT or space.dim == 1 else space
+    return space_on(space.mesh, space.degree + (space.dofs <= _RICH_LIMIT or space.dim == 1))
 
 
-def potential(space: Space, w: Array, target: Space, boundary: tuple[Array, Array] | None = None) -> Array:
-    """The u in `target` with (∇u, ∇v) = (w, ∇v) for all v.
+class Poisson:
+    """Poisson problems in `target`, whose data come from `space`. `close` frees the solver.
 
-    `boundary` is a mask of the boundary nodes and a vector with u's values there. On the torus it is
-    None, and u has mean zero.
+    `fixed` marks the nodes on the boundary. On the torus it is None.
     """
-    free = None if boundary is None else np.where(boundary[0], 0.0, 1.0)[:, None, None]
-    u = np.zeros((target.owned, 1)) if boundary is None else boundary[1]
-    flux = space.on_cells(w, target.element.points)
-    with closing(make_laplacian(target, free, {}, scalar=True)) as laplacian:
+
+    def __init__(self, space: Space, target: Space, fixed: Array | None) -> None:
+        self._space, self.target = space, target
+        self._free = None if fixed is None else np.where(fixed, 0.0, 1.0)[:, None, None]
+        self._laplacian = make_laplacian(target, self._free, {}, scalar=True)
+
+    def potential(self, w: Array | None, start: Array | None = None) -> Array:
+        """The u with (∇u, ∇v) = (w, ∇v) for all v, and the boundary values of `start`. None is zero."""
+        target = self.target
+        u = np.zeros((target.owned, 1)) if start is None else start
+        flux = np.zeros(1) if w is None else self._space.on_cells(w, target.element.points)
+        for _ in range(
+            1 + (self._laplacian.exact and (target.mesh.stretched or target.dim == 1))
+        ):  # again for the round-off
+            u = u + self._solve(target.flux_residual(flux, u), 1e-11)
+        return u
+
+    def response(self, sources: Array) -> Array:
+        """The u with -Δu = s and u = 0 on the boundary, roughly.
+
+        `sources` is s times the volume, by cell and quadrature point of `space`.
+        """
+        target = self.target
+        tested = sources @ tabulate(target.element.ufl.basix_element, self._space.element.points)[0]
+        local = target.local_zeros(1)
+        local[:, 0] = np.bincount(target.dofmap.ravel(), tested.ravel(), len(local))
+        return self._solve(target.summed(local), 1e-4)
+
+    def _solve(self, residual: Array, rtol: float) -> Array:
+        laplacian, target = self._laplacian, self.target
+        left = laplacian.left(residual)
         if laplacian.exact:
-            for _ in range(2):  # the second pass removes the round-off of strongly graded meshes
-                u = u + laplacian.right(laplacian.left(target.flux_residual(flux, u)))
-        else:
-            with closing(Krylov(target, laplacian, {})) as krylov:
-                left = laplacian.left(target.flux_residual(flux, u))
-                change, failure = krylov.solve(lambda v: -target.flux_residual(np.zeros(1), v), left, 1e-11)
-            if failure:
-                raise ConvergenceError(f"in recovering u from its gradient, {failure}")
-            u = u + project(free, change)
-    if boundary is None:
-        u = u - target.integral(target.to_field(target.on_cells(u, target.element.points))) / target.volume
-    return u
+            return laplacian.right(left)
+        with closing(Krylov(target, laplacian, {})) as krylov:
+            u, failure = krylov.solve(lambda v: -target.flux_residual(np.zeros(1), v), left, rtol)
+        if failure:
+            raise ConvergenceError(f"in recovering u from its gradient, {failure}")
+        return project(self._free, u)
+
+    def close(self) -> None:
+        """Free PETSc's objects. Collective."""
+        self._laplacian.close()
+
+
+def potential(space: Space, w: Array, target: Space) -> Array:
+    """On the torus, the u of mean zero in `target` whose gradient is closest to w."""
+    with closing(Poisson(space, target, None)) as poisson:
+        u = poisson.potential(w)
+    return u - target.integral(target.to_field(target.on_cells(u, target.element.points))) / target.volume
