@@ -9,8 +9,10 @@ from fehomog.adapt.estimate import SAFETY
 from fehomog.fem.domains.base import Domain
 from fehomog.fem.scheme.boundary import boundary_errors, boundary_values
 from fehomog.fem.scheme.dirichlet import Discrete, Equation
+from fehomog.fem.scheme.policy import State
 from fehomog.fem.scheme.potential import Poisson
-from fehomog.fem.scheme.quadrature import cell_quadrature_errors, cell_sliver_errors
+from fehomog.fem.scheme.quadrature import cell_integrals, cell_quadrature_errors, cell_sliver_errors
+from fehomog.fem.scheme.shortfall import shortfall
 from fehomog.fem.spaces.pool import space_on
 from fehomog.fem.spaces.probes import Located
 from fehomog.fem.spaces.transfer import transfer
@@ -87,6 +89,15 @@ def quadrature_error(equation: Equation, solution: Discrete, fitted: bool) -> Pa
     chance = np.sqrt(total(space.comm, np.vdot(errors, errors))) * space.volume ** (2 / space.dim - 1)
     error, shares = _effect(equation, solution, errors)
     return Part(error + SAFETY * chance / (4 * space.dim), shares)
+
+
+def search_error(equation: Equation, solution: Discrete) -> float:
+    """What u owes to controls that the operator's search has missed."""
+    policy, space = solution.policy, space_on(solution.space.mesh, solution.space.degree)
+    found = shortfall(policy, np.zeros((space.dim, space.dim)), State(solution.w, solution.f))
+    return (
+        0.0 if found is None else _effect(equation, solution, cell_integrals(space, found[0])[:, None]).error
+    )
 
 
 def _integrand(equation: Equation, solution: Discrete) -> tuple[Any, ...]:

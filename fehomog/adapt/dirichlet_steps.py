@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fehomog.adapt.dirichlet_error import Part, Signs, distance, quadrature_error, signs_of
+from fehomog.adapt.dirichlet_error import Part, Signs, distance, quadrature_error, search_error, signs_of
 from fehomog.adapt.dirichlet_meshes import FINER_MESH, Bisected, Planned, divisible
 from fehomog.adapt.estimate import Estimate, calibrated
 from fehomog.adapt.loop import ROUND_OFF, TOO_COARSE, Answer, Goal
@@ -130,7 +130,9 @@ class DirichletSteps:
                 self._quadrature = self._quadrature or quadrature_error(
                     self._equation, finest, self._meshes.fitted
                 )
-                answer.estimate += Estimate(quadrature=self._quadrature.error)
+                answer.estimate += Estimate(
+                    quadrature=self._quadrature.error, operator=search_error(self._equation, finest)
+                )
         return answer
 
     def _estimate(self, solution: Discrete, history: list[Discrete], noise: float) -> Estimate:

@@ -109,6 +109,7 @@ class Discrete:
     u_space: Space
     u: Array
     policy: Policy
+    f: Array  # the field
     defect: float  # relative to the size of the Hessian
     residual: float  # as a root mean square, in the units of the Hessian
     traces: Traces | None
@@ -162,7 +163,7 @@ def solve_on(
         traces = _traces(policy, w, poisson) if accuracy.traced and not outcome.failure else None
     residual = outcome.residual.norm / root
     return Discrete(
-        space, w, u_space, u, policy, defect, residual, traces, boundary.gap, *work, outcome.failure
+        space, w, u_space, u, policy, f, defect, residual, traces, boundary.gap, *work, outcome.failure
     )
 
 
