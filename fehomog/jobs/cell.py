@@ -31,6 +31,8 @@ from fehomog.support.options import (
 from fehomog.support.parallel import together
 from fehomog.support.plain import plain
 
+PREPARED = 1_000_000  # unknowns, past which fields cost more than the solve, and are made only on request
+
 
 def read_point(operator: Operator, Q: Any) -> tuple[Medium, Array]:
     """The medium, and Q as a checked matrix of its dimension."""
@@ -72,7 +74,7 @@ def solve_cell(
         from fehomog.jobs.grid_cell import solve_by_grid
 
         result = solve_by_grid(medium, Q, settings, comm, job.report)
-    if comm.size > 1:
+    if comm.size > 1 and result.dofs <= PREPARED:
         result.fields.prepare("corrector", "measure", "policy")
     result.x = read_vector("x", x, len(Q)) if given.slow else None
     point = {key: value for key in "Qpux" if (value := getattr(result, key)) is not None}

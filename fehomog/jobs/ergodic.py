@@ -9,7 +9,7 @@ from fehomog.adapt.cell_error import CellAnswer
 from fehomog.adapt.ergodic import DiffusionSolver, HamiltonianSolver
 from fehomog.fem.spaces.fields import fields_on
 from fehomog.jobs.arguments import Job
-from fehomog.jobs.cell import cell_makers, statistics
+from fehomog.jobs.cell import PREPARED, cell_makers, statistics
 from fehomog.media.description import describe
 from fehomog.media.medium import Medium, cell_of
 from fehomog.media.slow import at_slow, read_vector
@@ -59,7 +59,7 @@ def _common(
 ) -> dict[str, Any]:
     makers = cell_makers(answer, answer.solution.state.w, sign)
     fields = fields_on(answer.solution.space.mesh, {key: makers[key] for key in makers if key not in without})
-    if job.comm.size > 1:
+    if job.comm.size > 1 and answer.solution.space.dofs <= PREPARED:
         fields.prepare(*(name for name in ("corrector", "measure", "policy") if name in fields))
     own = {"fields": fields, "x": setting.x, "problem": setting.record(**point)}
     return statistics(answer, setting.medium, job.comm) | own

@@ -21,7 +21,8 @@ from fehomog.support.parallel import total
 
 _RESCUE_LIMIT = {1: np.inf, 2: 70_000, 3: 15_000}  # unknowns, up to which LU takes over from GMRES
 _DRIFT_LIMIT = {1: np.inf, 2: 600_000, 3: 70_000}  # the same against a drift: the factors fill about 2 GB
-_DOMINANT = 8.0  # Péclet number, from which GMRES with the Laplacian needs a hundred steps
+_DOMINANT = {1: 8, 2: 8, 3: 40}  # Péclet number, from which LU is faster than GMRES with the Laplacian
+_MOVED = 4.0  # Péclet number of a change of the drift, past which the factors are of little use
 _STALE = 20  # GMRES steps with an earlier policy's factors, which cost about as much as new ones
 _SHIFT = 1e-4  # against the Laplacian's least eigenvalue, 39; it picks the solution of mean zero
 
@@ -79,7 +80,7 @@ class JacobianSolver:
             return result + extra(x) if extra else result
 
         small = not self._options and space.dofs <= (_DRIFT_LIMIT if lower else _RESCUE_LIMIT)[space.dim]
-        self._assemble = self._assemble or bool(small and lower and lower.peclet() > _DOMINANT)
+        self._assemble = self._assemble or bool(small and lower and lower.peclet() > _DOMINANT[space.dim])
         if not self._assemble:
             with space.jacobian(B, transpose) as plain:
                 x, failure = self._krylov.solve(lambda x: action(x, plain), left, rtol)
@@ -100,7 +101,7 @@ class JacobianSolver:
     ) -> tuple[Array, str | None]:
         """GMRES on J K⁻¹L, which is close to the Laplacian L, for an assembled K that is close to J."""
         space, before = self._space, self.iterations
-        if self._kept and lower and lower.peclet(self._kept[1]) > _DOMINANT / 2:
+        if self._kept and lower and lower.peclet(self._kept[1]) > _MOVED:
             self._forget()
         fresh = self._kept is None
         options = self._options and {"ksp_type": "preonly", **self._options}
