@@ -20,27 +20,56 @@ from fehomog.support.plain import plain
 
 
 @dataclass(eq=False, kw_only=True)
-class CellResult(Result):
-    """The effective operator at one Q.
+class PeriodicResult(Result):
+    """What the results of all the problems on a cell have in common.
 
     Attributes:
-        value: F̄(Q).
-        error_estimate: Of `value`, absolute; None if there is none.
+        error_estimate: Of the answer, absolute; None if there is none.
         error_parts: What that is the sum of, by cause.
-        gradient: ∂F̄/∂Q. It is Ā, or -Ā for an operator with `sign = -1`.
-        gradient_error: Its estimated error in the Frobenius norm, or None.
-        h_bar: h̄, so that `gradient`:Q + h̄ is a supporting plane of F̄.
-        b_bar: With first-order terms, ∂F̄/∂p, and `c_bar` is -∂F̄/∂u, at the frozen `p` and `u`. The plane
-            is then `gradient`:Q + b̄·p - c̄u + h̄, and `gradient_error` covers all three slopes.
         x: The frozen slow variables, if the operator has any.
-        convex: Whether the operator is. If not, the plane is only a tangent.
-        dual_value: That plane at Q. It comes from the measure, and agrees with `value`.
         negative_mass: Of the discrete measure. The true one has none.
         cordes_margin: In 3D, the least 1/2 - |A|²/(tr A)². The scheme is proved stable if it is positive.
         dofs: Unknowns on the mesh that gave the value.
         newton_iterations: On that mesh, and `linear_iterations` likewise.
         history: `{dofs, degree, value}` for each mesh that was tried.
         phase_fractions: The share of the cell that each phase has, by its number.
+    """
+
+    error_estimate: float | None
+    error_parts: dict[str, float] | None = None
+    x: Array | None = None
+    negative_mass: float
+    cordes_margin: float | None
+    dofs: int
+    newton_iterations: int
+    linear_iterations: int
+    history: list[dict[str, Any]]
+    phase_fractions: dict[int | str, float] | None = None
+
+    @property
+    def corrector(self) -> Function:
+        """The periodic corrector, with mean zero."""
+        return self.fields["corrector"]
+
+    @property
+    def measure(self) -> Function:
+        """The density ρ of the invariant (or stationary) measure, with mean one over the cell."""
+        return self.fields["measure"]
+
+
+@dataclass(eq=False, kw_only=True)
+class CellResult(PeriodicResult):
+    """The effective operator at one Q.
+
+    Attributes:
+        value: F̄(Q).
+        gradient: ∂F̄/∂Q. It is Ā, or -Ā for an operator with `sign = -1`.
+        gradient_error: Its estimated error in the Frobenius norm, or None.
+        h_bar: h̄, so that `gradient`:Q + h̄ is a supporting plane of F̄.
+        b_bar: With first-order terms, ∂F̄/∂p, and `c_bar` is -∂F̄/∂u, at the frozen `p` and `u`. The plane
+            is then `gradient`:Q + b̄·p - c̄u + h̄, and `gradient_error` covers all three slopes.
+        convex: Whether the operator is. If not, the plane is only a tangent.
+        dual_value: That plane at Q. It comes from the measure, and agrees with `value`.
         joint_measure: From the linear programme, the measure on grid × controls; `joint_controls`
             holds the control of each entry.
     """
@@ -49,38 +78,18 @@ class CellResult(Result):
 
     Q: Array
     value: float
-    error_estimate: float | None
-    error_parts: dict[str, float] | None = None
     gradient: Array
     gradient_error: float | None
     h_bar: float
     dual_value: float
-    negative_mass: float
-    cordes_margin: float | None
     method: str
-    dofs: int
-    newton_iterations: int
-    linear_iterations: int
-    history: list[dict[str, Any]]
-    phase_fractions: dict[int | str, float] | None = None
     p: Array | None = None
     u: float | None = None
-    x: Array | None = None
     b_bar: Array | None = None
     c_bar: float | None = None
     convex: bool = True
     joint_measure: Array | None = field(default=None, repr=False)
     joint_controls: Array | None = field(default=None, repr=False)
-
-    @property
-    def corrector(self) -> Function:
-        """The periodic u, with mean zero."""
-        return self.fields["corrector"]
-
-    @property
-    def measure(self) -> Function:
-        """The density ρ of the invariant measure, with mean one over the cell."""
-        return self.fields["measure"]
 
     @property
     def policy(self) -> Function:

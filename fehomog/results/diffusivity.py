@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from fehomog.results.hamiltonian import ErgodicResult
+from fehomog.results.cell import PeriodicResult
 from fehomog.results.text import Table, array_with_error, causes, numbers
 from fehomog.support.checks import Array
 
 
 @dataclass(eq=False, kw_only=True)
-class DiffusivityResult(ErgodicResult):
+class DiffusivityResult(PeriodicResult):
     """Over long times the diffusion has the mean b̄t and the covariance 2Dt.
 
     The `corrector` has a component for each axis, and `history` holds tr D / d.

@@ -1,34 +1,14 @@
 """The effective Hamiltonian at one P."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from fehomog.results.base import Result
+from fehomog.results.cell import PeriodicResult
 from fehomog.results.text import Table, array_with_error, causes, numbers, with_error
 from fehomog.support.checks import Array
 
 
 @dataclass(eq=False, kw_only=True)
-class ErgodicResult(Result):
-    """What the problems with a drift of full strength have in common. The names are `CellResult`'s.
-
-    Among the fields are the `corrector`, with mean zero, and the stationary density `measure`, with mean one.
-    """
-
-    error_estimate: float | None
-    error_parts: dict[str, float] | None
-    x: Array | None
-    negative_mass: float
-    cordes_margin: float | None
-    dofs: int
-    newton_iterations: int
-    linear_iterations: int
-    history: list[dict[str, Any]]
-    phase_fractions: dict[int | str, float] | None
-
-
-@dataclass(eq=False, kw_only=True)
-class HamiltonianResult(ErgodicResult):
+class HamiltonianResult(PeriodicResult):
     """H̄(P), the constant in F(D²v, P + ∇v, y) = H̄(P).
 
     Attributes:
@@ -36,7 +16,7 @@ class HamiltonianResult(ErgodicResult):
         gradient: ∂H̄/∂P, the mean velocity under the optimal feedback; its error is `gradient_error`.
         h_bar: The mean running gain, so that H̄(P) = `gradient`·P + h̄, less any discount's share.
         policy: The optimal feedback, as a field. The field `drift` is the velocity that it gives.
-        u: The frozen value that a discount acts on, and `x` the frozen slow variables, if there are such.
+        u: The frozen value that a discount acts on, if there is one.
     """
 
     job = "hamiltonian"
