@@ -287,6 +287,18 @@ def test_version_1_still_opens():
     )
 
 
+def test_version_2_still_opens():
+    """In 1D, with A = 1 and 3 on stripes, a drift of 0 or 1, and no potential. Never write these anew."""
+    cell, H, D, sweep, u = (
+        fh.load(DATA / "saved-2" / job, MPI.COMM_SELF)
+        for job in ("cell", "hamiltonian", "diffusivity", "hamiltonian_sweep", "dirichlet")
+    )
+    assert cell.lower_bound(2, p=3) == pytest.approx(1.5 * 2 + 3) and cell.phase_fractions == {0: 0.5, 1: 0.5}
+    assert H.value == pytest.approx(4) and sweep.values == pytest.approx([1, 4])  # H̄ = P², as v = 0
+    assert D.diffusivity[0, 0] == pytest.approx(1.5) and set(D.measure.x.array.round(9)) == {0.5, 1.5}
+    assert u.period == 0.5 and u(u.probe_points) == pytest.approx(u.probes)
+
+
 def test_saving_works_after_petsc_has_exposed_its_hdf5(python, tmp_path):
     script = "import sys, fehomog.fem, dolfinx.fem.petsc, fehomog as fh\n"
     script += "fh.solve_cell(fh.Linear(A=5.0), 1.0, n=4).save(sys.argv[1])"
