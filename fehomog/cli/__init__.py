@@ -43,6 +43,7 @@ _FLAGS = (
     ("n", int, _ALL, "fix the resolution: cells a side, or per period"),
     ("degree", int, _ALL, "fix the degree"),
     ("max-dofs", _whole, _ALL, "size budget, in unknowns"),
+    ("assembly", str, _ALL, "kernel, or ufl to assemble by DOLFINx and PETSc"),
     ("Q", str, "cell", "a matrix such as '[[1, 0], [0, 1]]', or a number in 1D"),
     ("P", str, "hamiltonian", "a vector such as '[1, 0.5]', or a number in 1D"),
     ("p", str, "cell sweep", "the frozen gradient, for an operator with a drift"),

@@ -177,7 +177,7 @@ def rates(arguments: Namespace) -> Output:
     eps, data = problem.require("rates", "eps"), _boundary_problem(problem)
     if "g" in data:
         data.setdefault("f", 0.0)  # the same problem as for `dirichlet`
-    keys = ("n", "degree", "max_dofs", "petsc_options", "samples", "seed")
+    keys = ("n", "degree", "max_dofs", "petsc_options", "assembly", "samples", "seed")
     options = _options(problem, arguments, keys, "solve", "dirichlet", "rates")
     solve, random = problem.tables["solve"], isinstance(F.cell, RandomTiles)
     if not random and (arguments.samples, arguments.seed) != (None, None):

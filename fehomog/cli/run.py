@@ -3,11 +3,11 @@
 import ctypes
 import json
 import os
-import signal
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from typing import Any, TextIO
 
@@ -31,7 +31,8 @@ def run(arguments: Namespace) -> int:
     as_json = getattr(arguments, "json", False)
     summary: dict[str, Any]
     try:
-        with _stdout_to_stderr() if as_json else nullcontext():
+        with _stdout_to_stderr() if as_json else nullcontext(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _show(f"fehomog: warning: {message}", sys.stderr)
             if arguments.command not in ("plot", "inspect") or "PMI_SIZE" in os.environ:
                 _load_solvers()
             module = import_module(
@@ -74,10 +75,6 @@ def _load_solvers() -> None:
         import_module("fehomog.fem")
     finally:
         sys.argv = argv
-    # PETSc would report a scheduler's kill, or a closed pipe, as a crash.
-    with suppress(ValueError):  # off the main thread
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        signal.signal(signal.SIGPIPE, signal.SIG_IGN)
 
 
 def _world() -> Any:

@@ -24,7 +24,7 @@ from fehomog.support.errors import InputError, suggest
 
 VERSION = 1
 
-RESOLUTION = ("tol", "n", "degree", "cell_type", "max_dofs", "estimate", "petsc_options")
+RESOLUTION = ("tol", "n", "degree", "cell_type", "max_dofs", "estimate", "petsc_options", "assembly")
 FROZEN = ("p", "u", "x")
 METHOD = ("method", "scheme", "iteration", "controls")
 _MOMENTA = ("P", "P1", "P2", "P3")

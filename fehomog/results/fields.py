@@ -7,6 +7,7 @@ from typing import Any
 
 from fehomog.geometry.piecewise import Cells, Piecewise
 from fehomog.support.errors import FehomogError
+from fehomog.support.parallel import require_all
 from fehomog.support.sharing import alone
 
 type Function = Any  # of DOLFINx, which need not be installed
@@ -45,6 +46,13 @@ class Fields(Mapping[str, Function]):
 
     def __getitem__(self, name: str) -> Function:
         if name not in self._functions:
+            if self._host and name in (
+                "corrector",
+                "measure",
+                "policy",
+                "u",
+            ):  # small results have them ready
+                require_all(self._comm, f"the first use of the field {name!r}")
             piece = self.piece(name, keep=False)
             from fehomog.results.functions import host_of
 

@@ -74,6 +74,7 @@ def test_frozen_values(tmp_path):
     """ρ is 3/2 and 1/2, so Ā = 3/2, b̄ = x and c̄ = 3."""
     assert solve(tmp_path, LOWER)["value"] == pytest.approx(1.5 + 0.25)
     assert solve(tmp_path, LOWER, "--u", "1/3", "--p=-2", "--x", "[2]")["value"] == pytest.approx(1.5 - 4 - 1)
+    assert solve(tmp_path, LOWER, "--assembly", "ufl")["value"] == pytest.approx(1.5 + 0.25)
     assert "solve.P is for" in solve(tmp_path, LOWER.replace('p = "1/2"', ""))["warnings"][0]
 
 
