@@ -41,14 +41,17 @@ class RecordedOperator:
 def _operator(problem: dict[str, Any]) -> Operator:
     cell, operator = dict(problem["cell"]), problem["operator"]
     dim, _ = cell.pop("dim"), cell.pop("lattice")
-    if cell and (cell.get("pattern") not in _PATTERNS or "draw" in cell):
+    if cell and "formula" not in cell and (cell.get("pattern") not in _PATTERNS or "draw" in cell):
         raise InputError("of a mesh, an image or a draw it holds only a digest")
-    if "<Python function>" in str(operator):
-        raise InputError("a coefficient was a Python function")
+    if "<Python function>" in str([operator, cell]):
+        raise InputError("a coefficient or a formula was a Python function")
     if operator["kind"].lower() != operator["kind"]:  # the name of a class that has no kind
         raise InputError(f"the operator {operator['kind']!r} was Python code")
     kind, arguments = read_operator({"kind": operator["kind"]} | _nested(operator["coefficients"]))
-    pattern = getattr(fh, _PATTERNS[cell.pop("pattern")])(**cell) if cell else None
+    if "formula" in cell:
+        pattern: Any = fh.FormulaCell(cell["formula"], *cell.get("names", [])[:1])
+    else:
+        pattern = getattr(fh, _PATTERNS[cell.pop("pattern")])(**cell) if cell else None
     F = kind(**arguments, sign=operator["sign"], cell=pattern, dim=dim)
     own = problem.get("homogenize", {}).get("class", kind.__name__) != kind.__name__
     if own or any(problem[key] != value for key, value in describe(Medium(F)).items()):

@@ -232,8 +232,8 @@ def solution_title(subject: Subject) -> str:
     """Which Dirichlet problem this is."""
     eps = subject.summary["eps"]
     if eps is None:
-        return "Constant coefficients"
-    return "Homogenized" if eps == "homogenized" else rf"Period $\varepsilon$ = {eps:.4g}"
+        return "Dirichlet problem"
+    return "Homogenized" if eps == "homogenized" else rf"Fine scale, $\varepsilon$ = {eps:.4g}"
 
 
 def _widened(low: Any, high: Any, noise: float = 1e-9) -> tuple[float, float]:

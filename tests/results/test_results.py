@@ -73,8 +73,9 @@ def test_a_solution_of_version_1():
     assert abs(u.two_scale(0.01)([0.2, 0.7]) - u.probes[1]) < 1e-4
 
 
-def test_two_scale(again):
-    F = fh.Bellman([{"A": 1}, {"A": {0: 2, 1: "3 + y1"}, "h": -0.1}], cell=fh.Stripes())
+@pytest.mark.parametrize("medium", [fh.Stripes(), fh.FormulaCell({"hard": "y1 < 0.25"}, rest="soft")])
+def test_two_scale(medium, again):
+    F = fh.Bellman([{"A": 1}, {"A": {0: 2, 1: "3 + y1"}, "h": -0.1}], cell=medium)
     u = fh.solve_dirichlet(fh.homogenize(F, n=4, degree=2), f=1, dim=1, n=2, **FIXED)
     x = POINTS[:, 0]
     np.testing.assert_allclose(again(u).two_scale(0.1).hessian(x), u.two_scale(0.1).hessian(x), atol=1e-10)
