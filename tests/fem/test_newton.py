@@ -10,7 +10,8 @@ from references import SHEARED
 
 import fehomog as fh
 from fehomog.fem import forms
-from fehomog.fem.scheme import newton
+from fehomog.fem.linear import krylov
+from fehomog.fem.scheme import jacobian, newton
 from fehomog.fem.scheme.cell import CellProblem
 from fehomog.fem.scheme.equations import Scheme
 from fehomog.fem.scheme.lower import Lower
@@ -46,6 +47,16 @@ def test_the_drift_without_a_matrix_is_the_ufl_form(dim, degree, simplices):
     np.testing.assert_allclose(lower.apply(w, B)[0].ravel(), dense @ w.ravel(), atol=1e-11)
     transposed = space.apply(w, B, None, True)[0] + lower.transposed(w)
     np.testing.assert_allclose(transposed.ravel(), dense.T @ w.ravel(), atol=1e-11)
+
+
+def test_gmres_persists_where_lu_is_not_allowed(monkeypatch):
+    F = fh.Linear(1, drift=["-200*sin(2*pi*y1)*cos(2*pi*y2)", "200*cos(2*pi*y1)*sin(2*pi*y2)"])
+    factored = fh.effective_diffusivity(F, n=6, degree=3, estimate=False)
+    monkeypatch.setitem(jacobian._DRIFT_LIMIT, 2, 0)
+    monkeypatch.setattr(krylov, "MAX_ITERATIONS", 100)
+    plain = fh.effective_diffusivity(F, n=6, degree=3, estimate=False)
+    np.testing.assert_allclose(plain.diffusivity, factored.diffusivity, atol=1e-8)
+    assert factored.linear_iterations < 20 < 400 < plain.linear_iterations
 
 
 def test_the_contraction_converges_where_newtons_steps_are_useless(monkeypatch):

@@ -21,8 +21,9 @@ from fehomog.support.parallel import total
 
 _RESCUE_LIMIT = {1: np.inf, 2: 70_000, 3: 15_000}  # unknowns, up to which LU takes over from GMRES
 _DRIFT_LIMIT = {1: np.inf, 2: 600_000, 3: 70_000}  # the same against a drift: the factors fill about 2 GB
-_DOMINANT = {1: 8, 2: 8, 3: 40}  # Péclet number, from which LU is faster than GMRES with the Laplacian
+_DOMINANT = {1: 8, 2: 8, 3: 150}  # Péclet number, from which LU is faster than GMRES with the Laplacian
 _MOVED = 4.0  # Péclet number of a change of the drift, past which the factors are of little use
+_GAIN = 0.2  # on the residual in one full run of GMRES, so that about fifteen runs are the most
 _STALE = 20  # GMRES steps with an earlier policy's factors, which cost about as much as new ones
 _SHIFT = 1e-4  # against the Laplacian's least eigenvalue, 39; it picks the solution of mean zero
 
@@ -38,6 +39,7 @@ class JacobianSolver:
         self._space, self._free, self._options = space, free, options
         self._assemble = any(key.startswith("pc_") for key in options) or options.get("ksp_type") == "preonly"
         self._krylov = Krylov(space, laplacian, {} if self._assemble else options)
+        self._laplacian = laplacian
         self._assemblers: dict[Any, Any] = {}
         self._kept: tuple[Inverse, Array | float] | None = None  # with the drift that it is for
 
@@ -84,6 +86,8 @@ class JacobianSolver:
         if not self._assemble:
             with space.jacobian(B, transpose) as plain:
                 x, failure = self._krylov.solve(lambda x: action(x, plain), left, rtol)
+            if failure and lower and not self._options and (space.dim == 3 or not small):
+                x, failure = self._persisted(action, rhs, x, rtol * self._laplacian.length(left), failure)
             if not failure or not small:
                 return x, failure
             self._assemble = True
@@ -95,6 +99,20 @@ class JacobianSolver:
             of_x, of_border = (total(space.comm, space.apply(v, B, None)[1]) for v in (x, spread))
             x += spread * of_x / (1 - of_border)
         return x, inverse.failure
+
+    def _persisted(
+        self, action: Action, rhs: Array, x: Array, target: float, failure: str | None
+    ) -> tuple[Array, str | None]:
+        """Against a drift GMRES is slow but steady. Where LU is dear, it goes on for as long as it gains."""
+        laplacian = self._laplacian
+        last = laplacian.length(laplacian.left(rhs))
+        while failure:
+            left = laplacian.left(rhs - action(x))
+            if not 0 < (length := laplacian.length(left)) < _GAIN * last:
+                break
+            step, failure = self._krylov.solve(action, left, min(target / length, 0.5))
+            x, last = x + step, length
+        return x, failure
 
     def _preconditioned(
         self, action: Action, B: Symmetric, left: Array, rtol: float, transpose: bool, lower: Lower | None
