@@ -43,7 +43,7 @@ def _operator(problem: dict[str, Any]) -> Operator:
     dim, _ = cell.pop("dim"), cell.pop("lattice")
     if cell and "formula" not in cell and (cell.get("pattern") not in _PATTERNS or "draw" in cell):
         raise InputError("of a mesh, an image or a draw it holds only a digest")
-    if "<Python function>" in str([operator, cell]):
+    if "<Python function" in str([operator, cell]):
         raise InputError("a coefficient or a formula was a Python function")
     if operator["kind"].lower() != operator["kind"]:  # the name of a class that has no kind
         raise InputError(f"the operator {operator['kind']!r} was Python code")
