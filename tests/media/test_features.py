@@ -237,3 +237,20 @@ def test_operators_that_read_the_position_are_sampled():
 
     result = survey(Medium(fh.ContinuousBellman(A, bounds=(0, 1)), 2))
     assert result.unfitted and width_at(result, (0.613, 0.277)).max() < 2e-3
+
+
+def test_a_hinted_speck_gets_its_harmonic_mean():
+    a = hinted(as_function("where(hypot(y1 - 0.3, y2 - 0.7) < 1e-4, 1e-7, 1)"), [0.3, 0.7], 2e-4)
+    cell = fh.solve_cell(fh.Linear(a), np.eye(2))
+    assert abs(cell.value - 2 / (1 + np.pi * 1e-8 * (1e7 - 1))) <= cell.error_estimate < 1e-3
+
+
+def test_functions_need_be_defined_only_where_they_are_used():
+    def left(y):
+        if (y[0] > 0.51).any():
+            raise ValueError("not in this phase")
+        return 1 + (np.abs(y[1] - 0.3) < 0.01)
+
+    assert_planes(found(fh.stripes(left, 1)).breaks, [[0, 0.5], [0.29, 0.31]])
+    graded = Medium(fh.Linear(lambda y, x: [[1 + (x[0] > 0.4), 0], [0, 1]]), 2)
+    assert_planes(survey_box([], np.zeros(2), np.ones(2), medium=graded).breaks, [[0.4], []])

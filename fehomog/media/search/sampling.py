@@ -52,15 +52,15 @@ class Lattice:
 
     def search(self, found: Findings) -> Array:
         """Adds what it finds. Returns the axes along which the function varies."""
-        self.values[known := ~np.isfinite(self.values)] = np.nan
+        self.values[unknown := ~np.isfinite(self.values)] = np.nan
         varies, crossings = np.zeros(self.dim, dtype=bool), []
-        if known.all():
+        if unknown.all():
             return varies
-        self.scale = max(float(np.abs(self.values[~known]).mean()), 1e-300)
+        self.scale = max(float(np.abs(self.values[~unknown]).mean()), 1e-300)
         for axis in range(self.dim):
             values = np.moveaxis(self.values, axis, 0)
             change = np.diff(values, axis=0)
-            varies[axis] = (np.abs(change) > 1e-14 * self.scale).any() or known.any()
+            varies[axis] = (np.abs(change) > 1e-14 * self.scale).any() or unknown.any()
             if varies[axis]:
                 crossings += self._along(axis, values, change, found)
         if crossings:

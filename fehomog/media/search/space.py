@@ -80,26 +80,28 @@ class Space:
         dim = len(self.origin)
 
         def table(t: Array) -> Array:
-            return rows(self.points(t)).reshape(t.shape[1], -1)
+            """Outside its phase or its domain a function need not be defined."""
+            for everywhere in (True, False) if self.periodic else (False,):
+                tried = region.holds(t) if region and not everywhere else np.s_[:]
+                try:
+                    given = rows(self.points(t[:, tried]))
+                except InputError:
+                    raise
+                except Exception:  # the solver calls it where it must be defined, and reports
+                    continue
+                values = np.full((t.shape[1], np.prod(given.shape[1:], dtype=int)), np.nan)
+                values[tried] = given.reshape(len(given), values.shape[1])
+                return values
+            return np.full((t.shape[1], 1), np.nan)
 
         def combined(t: Array) -> Array:
-            """One number, in which nothing cancels. Outside a domain a function need not be defined."""
-            if self.periodic:
-                return table(t) @ weights
-            values, inside = np.full(t.shape[1], np.nan), region.holds(t) if region else np.s_[:]
-            try:
-                values[inside] = table(t[:, inside]) @ weights
-            except InputError:
-                raise
-            except Exception:  # the solver calls it where it must be defined, and reports
-                pass
-            return values
+            """One number, in which nothing cancels."""
+            values = table(t)
+            return values @ np.resize(weights, values.shape[1])
 
         with np.errstate(all="ignore"):
-            weights = np.ones(1)
-            if self.periodic:
-                sizes = np.nan_to_num(np.abs(table(scattered(256, dim))), posinf=0).mean(axis=0)
-                weights = np.sqrt(np.arange(len(sizes)) + 1.1) / np.where(sizes > 0, sizes, sizes.max() or 1)
+            sizes = np.nan_to_num(np.abs(table(scattered(256, dim))), posinf=0).mean(axis=0)
+            weights = np.sqrt(np.arange(len(sizes)) + 1.1) / np.where(sizes > 0, sizes, sizes.max() or 1)
             whole = Lattice(combined, np.zeros(dim), np.ones(dim), SAMPLES[dim], self.periodic, region)
             whole.search(found)
             for centre, size in (hint for function in functions for hint in self._hints(function)):
