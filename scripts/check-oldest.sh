@@ -23,6 +23,7 @@ PYTHON
 )
 "$python" -m venv "$VENV"
 # shellcheck disable=SC2086  # one word for each package
-"$VENV/bin/python" -m pip install --quiet --disable-pip-version-check --only-binary :all: $oldest pytest hypothesis
+"$VENV/bin/python" -m pip install --quiet --disable-pip-version-check --only-binary :all: $oldest \
+    pytest hypothesis ipykernel nbclient
 # Old versions warn of each other's deprecations.
 PYTHONPATH=$PWD "$VENV/bin/python" -m pytest -W ignore::DeprecationWarning "$@"

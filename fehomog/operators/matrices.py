@@ -12,6 +12,7 @@ from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
 
 _TIE = 1e-8  # eigenvalues closer than this, relative to the matrix, count as equal
+SKEW = 584  # between the entries of a matrix, or a power of two would put all in one set of the cache
 
 
 def aligned(shape: tuple[int, ...]) -> Array:
@@ -34,7 +35,7 @@ class Packed:
     def __init__(self, count: int, dim: int) -> None:
         self.shape = (count, dim, dim)
         self.pairs = [(i, j) for i in range(dim) for j in range(i, dim)]
-        self.entries = aligned((len(self.pairs), count))
+        self.entries = aligned((len(self.pairs), count + SKEW))[:, :count]
         self._slots = np.empty((dim, dim), dtype=np.intp)
         for k, (i, j) in enumerate(self.pairs):
             self._slots[i, j] = self._slots[j, i] = k

@@ -238,16 +238,16 @@ void load(const Space *V, const stored *f, double *out, double *out_ghosts) {
 /* out += one of the forms:  JACOBIAN    (B:Dw + s, div z) + (rot w, rot z)
  *                           TRANSPOSED  (div w + s, B:Dz) + (rot w, rot z)
  *                           LAPLACIAN   (Dw, Dz)
- * B holds all its entries, or if `packed` the upper ones. A null s is the `constant`. Returns the integral
- * of the first factor. */
+ * B holds all its entries, or if `packed` the upper ones, `stride` apart. A null s is the `constant`.
+ * Returns the integral of the first factor. */
 double apply(const Space *V, int form, const double *w, const double *w_ghosts, const stored *B, int packed,
-             const stored *s, double constant, double *out, double *out_ghosts) {
+             int64_t stride, const stored *s, double constant, double *out, double *out_ghosts) {
   Vector local[NODES];
   Matrix D[POINTS];
   lanes integral = ZERO;
   int64_t entry[DIM][DIM];
   EACH(i) EACH(j) if (i <= j)
-    entry[i][j] = entry[j][i] = (i * DIM + j - (packed ? i * (i + 1) / 2 : 0)) * V->batches * POINTS;
+    entry[i][j] = entry[j][i] = (i * DIM + j - (packed ? i * (i + 1) / 2 : 0)) * stride;
   for (int64_t batch = 0; batch < V->batches; batch++) {
     if (w) gather(V, batch, w, w_ghosts, local), differentiate(V, local, D);
     else memset(D, 0, sizeof D);

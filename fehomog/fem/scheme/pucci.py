@@ -31,6 +31,6 @@ def improve_pucci(policy: Policy, Q: Array, state: State) -> float | None:
         given = [np.ascontiguousarray(x, dtype=float) for x in (*F.weights(restrict(policy.p, part)), level)]
         fields = (*given, space.weights[part], policy.G[part], policy.gamma[part], B[:, part])
         size += code.improve(
-            len(Dw), address(Q), address(Dw), Dw.strides[2] // 8, *map(address, fields), B.shape[1]
+            len(Dw), address(Q), address(Dw), Dw.strides[2] // 8, *map(address, fields), B.strides[0] // 8
         )
     return size

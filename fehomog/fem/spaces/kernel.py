@@ -12,14 +12,13 @@ import numpy as np
 
 from fehomog.fem.compiled.library import LANES, address, library
 from fehomog.fem.spaces.element import TENSOR_CELLS, Element, element, tabulate
-from fehomog.operators.matrices import Packed, aligned
+from fehomog.operators.matrices import SKEW, Packed, aligned
 from fehomog.support.checks import Array
 
 if TYPE_CHECKING:
     from fehomog.fem.spaces.space import Space
 
 JACOBIAN, TRANSPOSED, LAPLACIAN = range(3)
-_SKEW = 3 * LANES  # between the entries of a matrix, or a power of two would put all in one set of the cache
 
 type Symmetric = Array | Packed
 type Action = Callable[[Array], tuple[Array, float]]
@@ -90,7 +89,7 @@ class Kernel:
     def gradients(self, w: Array, size: int) -> Iterator[tuple[slice, Array]]:
         parts, dim, batches = self._parts(w), self._shape[1], self._layout.batches
         step = max(1, min(size // self._batch, batches))
-        out = aligned((dim, dim, step * self._batch + _SKEW)).transpose(2, 0, 1)
+        out = aligned((dim, dim, step * self._batch + SKEW)).transpose(2, 0, 1)
 
         def piece(first: int) -> tuple[slice, Array]:
             last = min(first + step, batches)
@@ -127,7 +126,8 @@ class Kernel:
         entries = B.entries if isinstance(B, Packed) else None if B is None else self._field(B)
         field, constant = (self._field(s), 0.0) if isinstance(s, np.ndarray) else (None, s)
         out, ghosts = np.zeros(self._shape) if out is None else out, self._no_ghosts()
-        given = (*map(address, (*parts, entries)), isinstance(B, Packed), address(field), constant)
+        stride = 0 if entries is None else entries.strides[-2] // (8 * LANES)
+        given = (*map(address, (*parts, entries)), isinstance(B, Packed), stride, address(field), constant)
         part = self._code.apply(self._V, form, *given, address(out), address(ghosts))
         return self._ghosts.add(out, ghosts), part
 
