@@ -49,7 +49,8 @@ def test_files_and_objects(tmp_path, dim):
     voxels.save(tmp_path / "c.vtk")
     voxels.save(tmp_path / "d.vtu", binary=False)
     with_sets(plain(dim)).write(tmp_path / "e.inp")
-    surface = [grid(2).extract_surface(algorithm=None)] * (dim == 2)
+    newer = {"algorithm": None} if pyvista.version_info >= (0, 47) else {}
+    surface = [grid(2).extract_surface(**newer)] * (dim == 2)
     for source in [*tmp_path.iterdir(), mesh, with_sets(mesh), voxels, grid(dim), *surface]:
         assert_layers(source)
 

@@ -13,6 +13,7 @@ from fehomog.support.options import Options
 from fehomog.support.running import note_option
 
 _PREFIX = "fehomog_"
+_MUMPS_FROM = {1: np.inf, 2: 20_000, 3: 500}  # unknowns, from which it beats PETSc's own factorisation
 
 
 @contextmanager
@@ -45,7 +46,7 @@ def configured(ksp: PETSc.KSP, options: Options, prefix: str = "") -> Iterator[N
 
 def direct(space: Space, factor: str) -> Options:
     """Options for an exact solve by `factor`, which is lu or cholesky."""
-    if space.dofs > 20_000 and space.dim > 1 and PETSc.Sys.hasExternalPackage("mumps"):
+    if space.dofs > _MUMPS_FROM[space.dim] and PETSc.Sys.hasExternalPackage("mumps"):
         return {"pc_type": factor, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
     serial = {"pc_type": factor, "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0}
     if space.comm.size == 1:

@@ -73,7 +73,7 @@ class Slabs:
         self.local_shape = (len(self.rows[comm.rank]), *self.shape[1:])
         if self._ordered:
             return
-        index, starts = space.grid_index, np.array([span.start for span in self.rows])
+        index, starts = _grid_index(space, self.shape), np.array([span.start for span in self.rows])
         starts *= prod(self.shape[1:])
         self._place = index - starts[comm.rank]  # in the slab; only a few owned nodes lie outside it
         away = np.flatnonzero((self._place < 0) | (self._place >= prod(self.local_shape)))
@@ -116,6 +116,14 @@ class Slabs:
             slab = along(matrices[0], turn(self.comm, slab, 0, coarse.rows, self.columns), 0)
             columns.append(self.distribute(turn(self.comm, slab, 1, self.columns, self.rows)))
         return np.stack(columns, axis=1)
+
+
+def _grid_index(space: Space, shape: tuple[int, ...]) -> Array:
+    """The position of each owned node in the C-ordered array of all nodes."""
+    along = space.mesh.boxes[:, :, None] * space.degree + space.element.offsets.T[:, None]
+    index = np.empty(space.owned + len(space.ghosts), dtype=np.int64)
+    index[space.dofmap] = np.ravel_multi_index(tuple(along), shape, mode="wrap")
+    return index[: space.owned]
 
 
 def _take(values: Array, index: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from functools import cached_property, reduce
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -10,10 +10,10 @@ import dolfinx
 import numpy as np
 
 from fehomog.fem.compiled.library import LANES
-from fehomog.fem.spaces.element import Element, element, tabulate
-from fehomog.fem.spaces.ghosts import Ghosts
+from fehomog.fem.spaces.element import element, tabulate
 from fehomog.fem.spaces.kernel import JACOBIAN, LAPLACIAN, TRANSPOSED, Action, Kernel, Symmetric
 from fehomog.fem.spaces.mesh import Mesh
+from fehomog.fem.spaces.nodes import Ghosts, layered
 from fehomog.operators import matrices
 from fehomog.support.checks import Array
 from fehomog.support.fenics import index_map, numbered_space
@@ -43,7 +43,7 @@ class Space:
             nodes = self.native.dofmap.index_map
             numbering = self.native.dofmap.list[: mesh.count], nodes.size_local, nodes.ghosts
         else:
-            numbering = _layered(mesh, self.element)
+            numbering = layered(mesh, self.element)
         self.dofmap: Array = numbering[0]
         self.owned: int = numbering[1]
         self.ghosts = Ghosts(self.comm, *numbering[1:])
@@ -234,46 +234,10 @@ class Space:
         local[:, 0] = np.bincount(self.dofmap.ravel(), tested.ravel(), len(local))
         return self.summed(local)
 
-    @cached_property
-    def grid_index(self) -> Array:
-        """On a grid, the position of each owned node in the C-ordered array of all nodes."""
-        assert self.mesh.grid
-        flat = np.zeros(self.dofmap.shape, dtype=np.int64)
-        for axis, count in enumerate(self.mesh.grid.node_counts(self.degree)):
-            along = self.mesh.boxes[axis][:, None] * self.degree + self.element.offsets[:, axis].astype(
-                np.int32
-            )
-            along[along == count] = 0
-            flat *= count
-            flat += along
-        index = np.empty(self.owned + len(self.ghosts), dtype=np.int64)
-        index[self.dofmap] = flat
-        return index[: self.owned]
-
 
 def _times(rows: Array, matrices: Array) -> Array:
     """Row vectors (cells, points, d), each times its cell's or its point's matrix."""
     return rows @ matrices[:, 0] if matrices.shape[1] == 1 else (rows[:, :, None] @ matrices)[:, :, 0]
-
-
-def _layered(mesh: Mesh, rule: Element) -> tuple[Array, int, Array]:
-    """The dofmap, the number of owned nodes and the ghosts. A rank owns its planes of nodes but the last."""
-    assert mesh.grid and mesh.layers is not None
-    comm, counts = mesh.comm, mesh.grid.node_counts(rule.degree)
-    first, last = mesh.layers[comm.rank : comm.rank + 2]
-    alone = comm.size == 1 or (comm.rank == comm.size - 1 and not mesh.grid.periodic)
-    planes, plane = (
-        counts[0] - first * rule.degree if alone else (last - first) * rule.degree,
-        prod(counts[1:]),
-    )
-    terms = []
-    for axis, boxes in enumerate((last - first, *mesh.grid.shape[1:])):
-        along = np.arange(boxes)[:, None] * rule.degree + rule.offsets[:, axis]
-        wrapped = along % counts[axis] if axis or alone else along
-        terms.append((wrapped * prod(counts[axis + 1 :])).astype(np.int32))
-    dofmap = reduce(lambda rest, term: (term[:, None] + rest).reshape(-1, len(rule.nodes)), terms[::-1])
-    ghosts = np.arange(0 if alone else plane) + last * rule.degree % counts[0] * plane
-    return dofmap, int(planes * plane), ghosts
 
 
 def _inverted(J: Array) -> tuple[Array, Array]:

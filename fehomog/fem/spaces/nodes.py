@@ -1,9 +1,14 @@
-"""The nodes that a rank's cells touch but other ranks own."""
+"""Which rank has which nodes: the ghosts, which other ranks own, and the numbering of a grid."""
+
+from functools import reduce
+from math import prod
 
 from mpi4py import MPI
 
 import numpy as np
 
+from fehomog.fem.spaces.element import Element
+from fehomog.fem.spaces.mesh import Mesh
 from fehomog.support.checks import Array
 from fehomog.support.parallel import exchange
 
@@ -42,3 +47,23 @@ class Ghosts:
             for column, part in zip(vector.T, arrived.T, strict=True):
                 np.add.at(column, self.lent, part)
         return vector
+
+
+def layered(mesh: Mesh, rule: Element) -> tuple[Array, int, Array]:
+    """The dofmap, the number of owned nodes and the ghosts. A rank owns its planes of nodes but the last."""
+    assert mesh.grid and mesh.layers is not None
+    comm, counts = mesh.comm, mesh.grid.node_counts(rule.degree)
+    first, last = mesh.layers[comm.rank : comm.rank + 2]
+    alone = comm.size == 1 or (comm.rank == comm.size - 1 and not mesh.grid.periodic)
+    planes, plane = (
+        counts[0] - first * rule.degree if alone else (last - first) * rule.degree,
+        prod(counts[1:]),
+    )
+    terms = []
+    for axis, boxes in enumerate((last - first, *mesh.grid.shape[1:])):
+        along = np.arange(boxes)[:, None] * rule.degree + rule.offsets[:, axis]
+        wrapped = along % counts[axis] if axis or alone else along
+        terms.append((wrapped * prod(counts[axis + 1 :])).astype(np.int32))
+    dofmap = reduce(lambda rest, term: (term[:, None] + rest).reshape(-1, len(rule.nodes)), terms[::-1])
+    ghosts = np.arange(0 if alone else plane) + last * rule.degree % counts[0] * plane
+    return dofmap, int(planes * plane), ghosts
