@@ -131,8 +131,10 @@ class _Steps:
             rtol = self._final(discretisation.dofs * _STEPS)
         elif history:  # well below the next defect, so that the value is accurate to far below the next error
             defect, found = history[-1].defect, self._evidence.found
-            defect = found[-1].adjoint if found and defect < TIGHT else defect  # the corrector may be exact
-            rtol = float(np.clip(0.05 * defect, TIGHT, _LOOSE))
+            adjoint = found[-1].adjoint if found else defect
+            # Either may be exact by symmetry, and then the other sets the pace.
+            least = max(min(defect, adjoint), defect / 10) if defect > TIGHT else adjoint
+            rtol = float(np.clip(0.05 * least, TIGHT, _LOOSE))
         unplanned = discretisation if self._refiner and history else None
         problem = self._solver.problem(index, unplanned)
         if self._refiner and unplanned:

@@ -19,7 +19,9 @@ _SECOND_OPINION = (
 )
 _SECOND_ORDER = 10  # a bound on the constant in: error of the value = constant · residual²
 # The rest are the largest that the random problems of benchmarks.honesty called for, rounded up.
-_POLLUTION = 0.75  # of the product of the global norms: the modes of a corner's cells miss part of its error
+_POLLUTION = (
+    0.75  # of the product of the global norms: where the policy switches, modes miss part of ζ's error
+)
 _CURVATURE = 0.5  # on the squared defect, which is what a change of the policy adds
 _VALUE, _SLOPES = 1.5, 2.0  # true error over indicator; its median is a fifth of that
 _UNCHECKED = 1.6  # on both, where no coarser solution confirms them
@@ -52,12 +54,14 @@ def indicators(problem: CellProblem, solution: Solution) -> Indicators:
     defect = solution.defect * size
     primal = defect_shares(space, solution.state.w, problem.policy.G, defect)
     adjoint = gradient_errors(space, solution.measure.zeta)
+    # A solve that stops at its start adds no modes, so the error cannot be told below the residual.
+    adjoint = np.maximum(adjoint, solution.measure.residual**2 * space.cell_volumes())
     products = np.sqrt(primal * adjoint)
-    local, squares = total(space.comm, np.array([products.sum(), adjoint.sum()]))
+    value, squares = total(space.comm, np.array([products.sum(), adjoint.sum()]))
     second = _CURVATURE * np.sqrt(space.volume) / size if size else 0.0
-    value = max(local, _POLLUTION * defect * np.sqrt(squares))
-    value += second * defect**2 * (not problem.policy.operator.one_shape)
     pollution = _POLLUTION * np.sqrt(squares) / defect if defect else 0.0
+    if not problem.policy.operator.one_shape:
+        value = max(value, pollution * defect**2) + second * defect**2
     cells = products + (second + pollution / 2) * primal if solution.plausible else primal
     if solution.defect < 0.1 * (relative := float(np.sqrt(squares / space.volume))) and solution.sound:
         # The corrector may be exact by symmetry, as at Q = 0. Then the rest of Ā must lead.
@@ -148,7 +152,9 @@ def set_discretisation_error(answer: CellAnswer, found: Sequence[Indicators]) ->
     answer.estimate = Estimate(bound(lambda s: s.quantity, sizes, _VALUE, solution.noise))
     sizes = [size * one.slopes(linear) + slopes for one, (_, slopes) in zip(found, left, strict=True)]
     answer.gradient_error = bound(lambda s: s.slopes, sizes, _SLOPES, 1e-14 * size)
-    answer.gradient_error += _SWITCHING * last.solution.defect * size * (not linear)
+    if not linear:  # and Ā moves erratically, so it is not known better than it last moved
+        moved = float(np.linalg.norm(found[-2:][0].solution.slopes - last.solution.slopes))
+        answer.gradient_error = max(answer.gradient_error + _SWITCHING * last.solution.defect * size, moved)
 
 
 def solver_errors(solution: Solution, problem: CellProblem) -> tuple[float, float]:

@@ -60,7 +60,10 @@ class Field:
             value = checks.number(key, spec)
             self._function, self.constant = lambda y: value, True
         if self.constant and not isinstance(spec, list | tuple):
-            _check_size(key, np.abs(self._function(np.zeros((dim, 1)))).max())
+            size = np.abs(self._function(np.zeros((dim, 1)))).max()
+            _check_size(
+                key, max(size, 1.0) if isinstance(spec, str) else size
+            )  # a formula may decay to nothing
 
     def __call__(self, points: Array, x: Array | None = None) -> Array:
         """The values at `points`, of shape (N, dim). The slow variables `x` have that shape too."""

@@ -101,6 +101,31 @@ def cell_sliver_errors(
     return errors
 
 
+def cell_nudges(
+    change: Array,
+    space: Space,
+    w: Array,
+    integrand: Callable[..., Array],
+    columns: int = 1,
+    with_values: bool = False,
+) -> Array:
+    """Likewise, what each cell's integral would gain if the Hessian at its centre had this `change`."""
+    local, centre, cells = (
+        space.with_ghosts(w),
+        space.element.points.mean(axis=0, keepdims=True),
+        np.arange(space.mesh.count),
+    )
+    gain = np.zeros((len(cells), columns))
+    with together(space.comm):
+        if len(cells):
+            M, values = _on_cells(
+                space, local, cells, centre, tabulate(space.element.ufl.basix_element, centre)
+            )
+            x, more = space.mesh.push(centre)[:, 0], [values] * with_values
+            gain[:] = integrand(x, cells, M + change, *more) - integrand(x, cells, M, *more)
+    return gain * space.cell_volumes()[:, None]
+
+
 def _on_cells(
     space: Space, local: Array, cells: Array, points: Array, tables: tuple[Array, Array]
 ) -> tuple[Array, Array]:
