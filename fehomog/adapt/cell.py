@@ -9,7 +9,7 @@ import numpy as np
 
 from fehomog.adapt import cell_error
 from fehomog.adapt.cell_error import CellAnswer, Indicators, hardship, second_opinion
-from fehomog.adapt.cell_evidence import Evidence
+from fehomog.adapt.cell_evidence import Evidence, tie_error
 from fehomog.adapt.cell_local import LocalRefiner
 from fehomog.adapt.cell_meshes import CellMeshes
 from fehomog.adapt.cell_mosaic import sharpen
@@ -101,6 +101,8 @@ class CellSolver:
         wanted = self.settings.estimate or not self.meshes.fixed or self.meshes.exact
         goal = Goal(self.tol, self.settings.budget, estimate=wanted, advice=advice)
         answer = adapt(_Steps(self, Q, guess, polish), self.schedule.first, goal, self._report)
+        if polish and answer.gradient_error is not None:  # sweeps tell this from their neighbours
+            answer.gradient_error += tie_error(answer.problem, answer.solution)
         if answer.solution.failure and any(self.settings.options):
             answer.reason = f"{answer.reason} Check petsc_options too."
         answer.warnings += [UNFITTED] * self.meshes.unfitted + [INCOMPLETE] * (not self.survey.complete)

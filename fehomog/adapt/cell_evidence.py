@@ -17,7 +17,6 @@ from fehomog.media.regional import Regional
 from fehomog.support.checks import Array
 from fehomog.support.parallel import together, total
 
-_NUDGE = 1.0  # the Hessian's error over the defect
 _NUDGED = 50_000  # cells, past which Ā's own error is already that of the many pixels' corners
 
 
@@ -67,23 +66,7 @@ class Evidence:
             self._add_data_errors(answer, goal)
         if answer.meets(goal):
             self.missed, slopes = SAFETY * cell_shortfall(answer.problem, answer.solution)
-            answer.add(Estimate(operator=self.missed), slopes + self._ties())
-
-    def _ties(self) -> float:
-        """Near a kink of F̄ controls nearly tie over whole regions, which the Hessian's error can switch."""
-        if not self.found or self._problem.policy.operator.one_shape:
-            return 0.0
-        solution, space = self.found[-1].solution, self._problem.space
-        if total(space.comm, float(space.mesh.count)) > _NUDGED:
-            return 0.0
-        shapes = np.random.default_rng(0).normal(size=(2, space.dim, space.dim))
-        shapes += shapes.swapaxes(1, 2)
-        size = _NUDGE * solution.defect * solution.hessian_size / np.sqrt(space.volume)
-        changes = [sign * size * shape / np.linalg.norm(shape) for shape in shapes for sign in (1, -1)]
-        gains = [
-            self._problem.quadrature_errors(solution, partial(cell_nudges, M)).sum(axis=0) for M in changes
-        ]
-        return float(np.linalg.norm(total(space.comm, np.array(gains))[:, 1:], axis=1).max())
+            answer.add(Estimate(operator=self.missed), slopes)
 
     def _add_data_errors(self, answer: CellAnswer, goal: float | None) -> None:
         comm = self._problem.comm
@@ -115,3 +98,21 @@ class Evidence:
                 cells, misfit = cells + part, part if errors is self._geometry else misfit
         whole = mesh.gathered(np.nan_to_num(cells, posinf=0.0))
         return whole, total(mesh.comm, misfit.sum()) / max(whole.sum(), 1e-300)
+
+
+def tie_error(problem: CellProblem, solution: Solution) -> float:
+    """Near a kink of F̄ controls nearly tie over whole regions, which the Hessian's error can switch.
+
+    This is how far the slopes move if the Hessian is nudged by the defect. Collective.
+    """
+    if problem.policy.operator.one_shape:
+        return 0.0
+    space = problem.space
+    if total(space.comm, float(space.mesh.count)) > _NUDGED:
+        return 0.0
+    shapes = np.random.default_rng(0).normal(size=(2, space.dim, space.dim))
+    shapes += shapes.swapaxes(1, 2)
+    size = solution.defect * solution.hessian_size / np.sqrt(space.volume)
+    changes = [sign * size * shape / np.linalg.norm(shape) for shape in shapes for sign in (1, -1)]
+    gains = [problem.quadrature_errors(solution, partial(cell_nudges, M)).sum(axis=0) for M in changes]
+    return float(np.linalg.norm(total(space.comm, np.array(gains))[:, 1:], axis=1).max())

@@ -153,7 +153,8 @@ class CellMeshes:
             counts = [pixels * ceil((n or 1) / max(shape)) for pixels in shape]
         else:
             counts = [n or 1] * dim
-        self._settings.admit(dim * prod(counts) * degree**dim)
+        pixels = cell.given and degree == 1 and not self._settings.simplices
+        self._settings.admit(dim * prod(counts) * degree**dim, pixels)
         axes = [even_nodes(breaks, n) for breaks, n in zip(self._found.breaks, counts, strict=True)]
         return self._grid(axes, degree)
 

@@ -17,6 +17,9 @@ from fehomog.support.running import running
 DEFAULT_TOL = 1e-4
 DEFAULT_BUDGET = 3_000_000  # unknowns that a solver may choose by itself
 DEFAULT_LIMIT = 20_000_000  # unknowns of a resolution that the user fixed
+_IMAGE_LIMIT = (
+    3 * 256**3
+)  # likewise for an image as it stands, where an unknown takes a quarter of the memory
 MAX_DEGREE = 10
 
 LAPLACIAN = "laplacian_"
@@ -36,7 +39,7 @@ class SolverOptions(TypedDict, total=False):
     mesh: The cell as a mesh file, a DOLFINx mesh, or a pair of such a mesh and its cell tags.
     image: The cell as an image file or an array of phases.
     max_dofs: The size budget in unknowns. Unset, refinement stops at 3 million, and a fixed
-        resolution is refused past 20 million.
+        resolution is refused past 20 million, or for an image past those of 256³ voxels.
     estimate: With False, a fixed resolution is solved without the work for its error.
     petsc_options: Options for the linear solver. Those that start with `laplacian_` go to the
         solver inside its preconditioner.
@@ -137,12 +140,12 @@ class Settings:
         """Likewise, for a job that has several methods."""
         return {"method": self.method, **self.describe(), **self.grid_options}
 
-    def admit(self, dofs: int) -> None:
+    def admit(self, dofs: int, pixels: bool = False) -> None:
         """Refuse a fixed resolution that is past the limit, before its memory is taken."""
-        if dofs > (limit := self.max_dofs or DEFAULT_LIMIT):
+        if dofs > (limit := self.max_dofs or (_IMAGE_LIMIT if pixels else DEFAULT_LIMIT)):
             raise InputError(
-                f"max_dofs: this problem needs {dofs:,} unknowns, at up to 1.5 kB each, and the limit is"
-                f" {limit:,}. Raise max_dofs, or lower the resolution."
+                f"max_dofs: this problem needs {dofs:,} unknowns, at up to {0.4 if pixels else 1.5} kB each,"
+                f" and the limit is {limit:,}. Raise max_dofs, or lower the resolution."
             )
 
     def admit_axis(self, nodes: float) -> None:
