@@ -1,6 +1,7 @@
 """Caps that a surface pushes through a wall or an earlier interface, between that one's vertices.
 
 Elsewhere bending takes a cap in. Here the facet cannot give way, so the cap needs a vertex of its own.
+So does the neck where a surface comes close, since a cell across it could not be bent.
 """
 
 from itertools import combinations, permutations
@@ -12,11 +13,15 @@ from fehomog.geometry.fitting.facets import Frame
 from fehomog.support.checks import Array
 
 _RIM = 1e-3  # of an edge: a cap whose top is closer to an end has no volume to speak of
-_SHALLOW = 1e-7  # nor has one that is less deep, relative to the level in the cell
+_SHALLOW = 1e-7  # a cap that is less deep has none either, relative to the level in the cell
+_NECK = 0.5  # of the gap at the vertices; a neck that is wider needs no vertex
 
 
-def caps(sides: Sides, size: int) -> tuple[Array, Array, Array]:
-    """Edges to split, their starts and places: in caps on edges (`size` 2), or toward those on faces (3)."""
+def caps(sides: Sides, size: int) -> tuple[Array, Array, Array, Array]:
+    """Edges to split, their starts and places: in caps on edges (`size` 2), or toward those on faces (3).
+
+    Last comes whether the surface just touches that place.
+    """
     mesh, cells, offsets = sides.mesh, sides.cells, sides.offsets
     middles = sides.level(mesh.nodes[cells, mesh.dim + 1 :]) - sides.target[:, None]
     # The level as a quadratic form in the barycentric coordinates, and the edge between each two vertices.
@@ -39,10 +44,12 @@ def caps(sides: Sides, size: int) -> tuple[Array, Array, Array]:
     X = np.einsum("pk,pkd->pd", tops, mesh.shape.vertices[corners])
     depth = sides.level(mesh.shape.values(X)[:, None] @ mesh.nodes[cells[row]], row)[:, 0] - sides.target[row]
     chord = (side == 0) & (size == 2) & ~sides.opaque[row]
-    poked = np.flatnonzero(chord | (side * depth < -_SHALLOW * scale))
+    room = np.abs(offsets[row[:, None], corners]).min(axis=1)
+    poked = np.flatnonzero(chord | (side * depth < _NECK * room - _SHALLOW * scale))
+    touching = np.abs(depth) < _SHALLOW * scale
     found, first = np.unique(edges[row, corners[:, 0], corners[:, 1]][poked], return_index=True)
-    row, corners, tops = (a[poked[first]] for a in (row, corners, tops))
-    return found, mesh.vertices[cells[row], corners[:, 0]], tops[:, 1] / tops[:, :2].sum(axis=1)
+    row, corners, tops, touching = (a[poked[first]] for a in (row, corners, tops, touching))
+    return found, mesh.vertices[cells[row], corners[:, 0]], tops[:, 1] / tops[:, :2].sum(axis=1), touching & (size == 2)
 
 
 def _held(sides: Sides, edges: Array) -> Array:

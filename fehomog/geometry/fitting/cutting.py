@@ -28,7 +28,9 @@ def cut(mesh: Triangulation, regions: Regions, switch: Array) -> tuple[Triangula
     mesh, moved = _warped(Sides(mesh, regions, switch, placed), frame)
     placed = np.append(placed, moved)
     for size in range(mesh.dim, 1, -1):
-        mesh, step = split(mesh, *caps(Sides(mesh, regions, switch[parents], placed), size))
+        edges, starts, places, touching = caps(Sides(mesh, regions, switch[parents], placed), size)
+        placed = np.append(placed, mesh.vertices.max() + 1 + np.flatnonzero(touching))
+        mesh, step = split(mesh, edges, starts, places)
         parents = parents[step]
     found = Sides(mesh, regions, switch[parents], placed).crossings()
     # Crossings far from both ends go first, which leaves the shorter diagonals.

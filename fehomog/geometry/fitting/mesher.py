@@ -62,7 +62,7 @@ def narrowed(mesh: Triangulation, boxes: Array, matrix: Array, shift: Array) -> 
 def _samples(mesh: Triangulation, beyond: bool = False) -> tuple[Array, Array]:
     """The weights of a cell's nodes, and of its vertices alone, at nodes, inner points and the centre.
 
-    Then at points a little `beyond` the vertices, which show the tip of a cone that is at one.
+    Then at points a little `beyond` the vertices, which show an extremum that is at one.
     """
     inner = np.array([np.roll(_INSIDE[-mesh.dim - 1 :], k) for k in range(mesh.dim + 1)])
     X = np.vstack([mesh.shape.nodes, inner[:, 1:] / inner[0].sum(), mesh.shape.centre])
@@ -98,10 +98,13 @@ def _open(mesh: Triangulation, regions: Regions, cells: Array, curved: float) ->
         central, needed, doubtful = _branches(x, regions.branches[mesh.phases[cells[part]]], linear, regions)
         some = np.flatnonzero((needed & doubtful).any(axis=1))
         levels = switches.levels(wider @ mesh.nodes[cells[part][some]], central[some])
-        pending, near = (needed & doubtful)[some], _examined(levels[:, : len(linear)], linear, regions)[0]
-        _, span, bend = _examined(levels, extended, regions)
-        hidden = (span == 0) & (levels[:, mesh.nodes.shape[1] : len(linear)] != levels[:, :1]).any(axis=1)
-        rough = np.where(switches.opaque, hidden, bend > curved * span) | switches.stepped & (span > 1 + 1e-9)
+        levels, beyond, corners = levels[:, : len(linear)], levels[:, len(linear) :], levels[:, : mesh.dim + 1]
+        pending, (near, span, bend) = (needed & doubtful)[some], _examined(levels, linear, regions)
+        hidden = (span == 0) & (levels[:, mesh.nodes.shape[1] :] != levels[:, :1]).any(axis=1)
+        trend = extended[len(linear) :] @ corners - corners
+        turning = (((beyond - corners) * trend < 0) & (np.abs(trend) > span[:, None] / 10)).any(axis=1)
+        rough = np.where(switches.opaque, hidden, turning | (bend > curved * span))
+        rough |= switches.stepped & (span > 1 + 1e-9)
         first[part][some], coarse[part][some] = pending.argmax(axis=1), (pending & near & rough).any(axis=1)
     return first, coarse
 

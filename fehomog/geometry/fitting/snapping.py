@@ -80,15 +80,14 @@ def snapped(mesh: Triangulation, regions: Regions) -> tuple[Triangulation, Array
     frame = Frame(mesh, regions)
     if not len(frame.switch):
         return mesh, np.zeros(len(mesh), dtype=bool)
-    shifts, poor = _projections(frame, regions)
+    wanted, poor = _projections(frame, regions)
     freedom = frame.freedom.copy()
     freedom[frame.interfaces.numbers], freedom[frame.curved] = 0, 0
     move = Move(mesh)
-    shifts = move.with_room(shifts, freedom)
-    shares = move.shares(shifts)
-    lacking = (1 - shares) * np.linalg.norm(shifts, axis=1) * ~freedom.any(axis=(1, 2))
+    shifts = move.sound(wanted, freedom)
+    lacking = np.linalg.norm(wanted - shifts, axis=1) * ~freedom.any(axis=(1, 2))
     short = lacking[move.numbers].max(axis=1) > _SHORT[mesh.dim] * mesh.lengths.max(axis=1)
-    nodes = mesh.nodes + (shares[:, None] * shifts)[move.numbers]
+    nodes = mesh.nodes + shifts[move.numbers]
     return replace(mesh, nodes=nodes), poor[move.numbers].any(axis=1) | short
 
 

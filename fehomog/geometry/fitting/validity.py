@@ -14,7 +14,8 @@ from fehomog.support.checks import Array
 # Least coefficients, relative to the cell's mean Jacobian before the move.
 _AIM = 0.25  # below it, the free nodes make room
 _FLOOR = 0.08  # below it, the move is cut short
-_SWEEPS = 30
+_RINGS = 4  # times that the cells which are carried along may spread
+_SWEEPS = 20  # of nudges for those that are still tight; more hardly help
 
 
 @cache
@@ -89,11 +90,21 @@ class Move:
         allowed = np.where(before > _FLOOR / 4, 0.8 * before, before - 1e-9)
         return cells[~(least >= np.minimum(floor, allowed))]
 
-    def with_room(self, shifts: Array, freedom: Array) -> Array:
-        """The `shifts`, and others that keep the cells sound. `freedom` projects on what a node may do."""
+    def sound(self, wanted: Array, freedom: Array) -> Array:
+        """Shifts that spoil no cell, as `wanted` if they can be. `freedom` projects on other moves."""
+        shifts = self._with_room(wanted, freedom)
+        return self._shares(shifts)[:, None] * shifts
+
+    def _with_room(self, shifts: Array, freedom: Array) -> Array:
+        """The `shifts`, and others that make room for them."""
         shifts, dim = shifts.copy(), shifts.shape[1]
         gradients, to_coefficients = _tables(dim)
-        cells = self.touching(shifts.any(axis=1))
+        cells, tight = self.touching(shifts.any(axis=1)), np.empty(0, dtype=int)
+        for _ in range(_RINGS):
+            if not len(more := np.setdiff1d(self.spoilt(shifts, cells, _AIM), tight)):
+                break
+            shifts = self._extended(shifts, tight := np.union1d(tight, more), freedom)
+            cells = self.touching(shifts.any(axis=1))
         for _ in range(_SWEEPS):
             if not len(cells := self.spoilt(shifts, cells, _AIM)):
                 break
@@ -113,13 +124,38 @@ class Move:
             cells = self.touching(steps.any(axis=1))
         return shifts
 
-    def shares(self, shifts: Array) -> Array:
-        """How much of its shift each node can make."""
+    def _extended(self, shifts: Array, cells: Array, freedom: Array) -> Array:
+        """With the free nodes of the `cells` carried along, so that the shift's gradient is least.
+
+        That takes a thin layer along as a whole, even if it moves by much more than its thickness.
+        """
+        from scipy.sparse import coo_array
+        from scipy.sparse.linalg import spsolve
+
+        chosen = np.zeros(len(shifts), dtype=bool)
+        chosen[self.numbers[cells]] = True
+        cells = self.touching(chosen := chosen & freedom.any(axis=(1, 2)))
+        numbers, nodes, dim = self.numbers[cells], self._nodes[cells], shifts.shape[1]
+        reference = shape(SIMPLICES[dim - 1], 2)
+        table = reference.gradients(reference.quadrature(2)[0])
+        gradients = np.linalg.solve(table @ (nodes - nodes[:, :1])[:, None], table)
+        local = np.einsum("cqia,cqib->cab", gradients, gradients) * (1 + 1e-12 * np.eye(numbers.shape[1]))
+        rows, columns = np.broadcast_arrays(numbers[:, :, None], numbers[:, None])
+        matrix = coo_array((local.ravel(), (rows.ravel(), columns.ravel())), (len(shifts),) * 2).tocsr()
+        for axis in range(dim):
+            if len(free := np.flatnonzero(chosen & (freedom[:, axis, axis] == 1))):
+                shifts[free, axis] -= spsolve(matrix[free][:, free], matrix[free] @ shifts[:, axis])
+        return shifts
+
+    def _shares(self, shifts: Array) -> Array:
+        """How much of its shift each node can make. Those of a spoilt cell first agree, and then give way."""
         shares = np.ones(len(shifts))
-        changed = moving = shifts.any(axis=1)
+        moving = changed = shifts.any(axis=1)
         while changed.any():
-            changed = np.zeros(len(shifts), dtype=bool)
-            changed[self.numbers[self.spoilt(shares[:, None] * shifts, self.touching(moving))]] = True
-            moving = changed = changed & (shares > 0) & shifts.any(axis=1)
-            shares[changed] -= 1 / 8
+            numbers = self.numbers[self.spoilt(shares[:, None] * shifts, self.touching(changed))]
+            own = np.where(moving[numbers], shares[numbers], np.nan)
+            least, most = np.nanmin(own, axis=1), np.nanmax(own, axis=1)
+            fewer = shares.copy()
+            np.minimum.at(fewer, numbers, np.maximum(least - (least == most) / 8, 0)[:, None])
+            shares, changed = fewer, moving & (fewer < shares)
         return shares

@@ -108,27 +108,40 @@ class Formulas(Builder):
 
     def _comparison(self, op: str, a: int, b: int) -> int:
         """An extreme is compared with a bound operand by operand, which spares cutting along its kink."""
-        new, above = self.apply, self.discrete[a]
+        above = self.discrete[a]
         value, bound = (b, a) if above else (a, b)
-        kind, args, _ = self.nodes[value]
-        if self.discrete[bound] and not self.discrete[value]:
-            if kind in ("add", "subtract") and args[0] in self._extremes and self.discrete[args[1]]:
-                value, bound = args[0], new("add" if kind == "subtract" else "subtract", bound, args[1])
-            extreme = self._extremes.get(value)
-            limit = self.nodes[bound]
-            if (
-                kind == "power"
-                and self.nodes[args[1]] == Node("number", (), 2)
-                and not limit.args
-                and limit.value > 0
-            ):
-                extreme, bound = (True, args[0], new("negative", args[0])), new("sqrt", bound)
-            if extreme:
-                tests = (
-                    self.rewrite(op, *((bound, part) if above else (part, bound))) for part in extreme[1:]
-                )
-                return new("or" if extreme[0] == above else "and", *tests)
-        return new(op, self.number(0), self._order(a, b))
+        if self.discrete[value] or not self.discrete[bound]:
+            return self.apply(op, self.number(0), self._order(a, b))
+        while not self.nodes[bound].args and (step := self._undone(value, self.nodes[bound].value)):
+            value, bound, above = step[0], self.number(step[1]), above == step[2]
+        if value not in self._extremes:
+            return self.apply(op, self.number(0), self._order(*((bound, value) if above else (value, bound))))
+        greatest, *parts = self._extremes[value]
+        tests = (self.rewrite(op, *((bound, part) if above else (part, bound))) for part in parts)
+        return self.apply("or" if greatest == above else "and", *tests)
+
+    def _undone(self, index: int, c: float) -> tuple[int, float, bool] | None:
+        """If a node is monotone in its operand: that, its value where the node is c, and whether it rises.
+
+        So the two sides of a layer such as exp(-u²) > c become two switches, however close they are.
+        """
+        op, args, _ = self.nodes[index]
+        numbers = [self.nodes[i].value for i in args if self.nodes[i].op == "number"]
+        inner = next((i for i in args if self.nodes[i].op != "number"), index)
+        k, first = numbers[0] if numbers else np.nan, bool(args) and inner == args[0]
+        if op == "sqrt" or (op == "multiply" and args[0] == args[1]):
+            op, k = "power", 0.5 if op == "sqrt" else 2
+        if op == "negative" or (op == "subtract" and numbers and not first):
+            return inner, sum(numbers) - c, False
+        if op in ("add", "subtract") and numbers:
+            return inner, c - k if op == "add" else c + k, True
+        if (op == "multiply" or (op == "divide" and first)) and 0 < abs(k) < np.inf:
+            return inner, c / k if op == "multiply" else c * k, k > 0
+        if op == "exp" and c > 0:
+            return inner, np.log(c), True
+        if op == "power" and first and k > 0 and (c > 0 or k % 2 == 1):
+            return inner if k % 2 else self.rewrite("abs", inner), np.sign(c) * abs(c) ** (1 / k), True
+        return None
 
     def _order(self, a: int, b: int) -> int:
         """The sign of b - a, which shares its switch with that of a - b."""
