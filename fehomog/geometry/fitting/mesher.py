@@ -17,7 +17,7 @@ _CURVED = {1: 0.15, 2: 0.15, 3: 0.25}
 # this times the square of the cells that were added: 1e-8 after a thousand.
 _NEGLIGIBLE = 1e-14
 _RETRIES = {1: 0, 2: 8, 3: 2}  # refinements of cells that cannot be bent
-_SPECK = 2e-9  # of the volume: a cell that holds less is not worth another try
+_SPECK = 5e-8  # of the volume: a cell that holds less is not worth another try
 _ASTRAY = 1e-3  # of a cell's length to the power dim: a smooth surface leaves less in the wrong region
 _INSIDE = np.sqrt([2.0, 3.0, 5.0, 41.0])  # weights of sample points that no round period hides from
 
@@ -25,6 +25,8 @@ _INSIDE = np.sqrt([2.0, 3.0, 5.0, 41.0])  # weights of sample points that no rou
 def fitted(mesh: Triangulation, regions: Regions) -> Triangulation | None:
     """The mesh, whose phases are bases, refined and cut into regions. None if that takes too many cells."""
     mesh = replace(mesh.second_order(), phases=regions.numbers(mesh.phases))
+    for opaque in np.flatnonzero(regions.switches.opaque):
+        mesh = _cornered(mesh, regions, int(opaque))
     switch, changed = np.full(len(mesh), -1), np.arange(len(mesh))
     for turn in range(3 * regions.count + 8 if regions.count else 0):
         # Cells that were cut are less regular, and have passed the test before.
@@ -143,21 +145,33 @@ def _apart(mesh: Triangulation, switch: Array) -> Array:
 def _cut_and_bent(mesh: Triangulation, regions: Regions, switch: Array) -> tuple[Triangulation, Array]:
     """The mesh and its parents. Where cut cells cannot follow the surface, start again from smaller ones."""
     first, blind = np.arange(len(mesh)), regions.switches.opaque[switch[switch >= 0]].any()
-    for left in range(_RETRIES[mesh.dim], -1, -1):
+    for left in range(0 if blind else _RETRIES[mesh.dim], -1, -1):
         result, parents = cut(mesh, regions, switch)
         result, poor = snapped(result, regions)
-        if blind and left:  # nothing else shows a corner
-            cells, _, volumes, _ = slivers(result, regions)
-            poor |= (
-                np.bincount(cells, volumes, len(result)) > _ASTRAY * result.lengths.max(axis=1) ** mesh.dim
-            )
-        marked = np.unique(parents[poor & (switch[parents] >= 0)])
-        marked = marked[mesh.volumes[marked] > _SPECK * mesh.volumes.sum()]
-        if not (left and len(marked)):
+        if not (left and len(marked := _worth_it(mesh, parents[poor & (switch[parents] >= 0)]))):
             break
-        finer = Refinement.of(mesh).bisected(marked, blind and mesh.dim == 2)
+        finer = Refinement.of(mesh).bisected(marked)
         mesh, switch, first = snapped(finer.mesh, regions)[0], switch[finer.parents], first[finer.parents]
     return result, first[parents]
+
+
+def _cornered(mesh: Triangulation, regions: Regions, switch: int) -> Triangulation:
+    """The uncut mesh, refined where trial cuts cannot follow a surface of which only the sides are known."""
+    weights = _samples(mesh)[0]
+    for _ in range(_RETRIES[mesh.dim]):
+        sides = regions.level(weights @ mesh.nodes, mesh.phases, np.full(len(mesh), switch))
+        trial, parents = cut(mesh, regions, np.where(np.ptp(sides, axis=1) > 0, switch, -1))
+        trial, poor = snapped(trial, regions)
+        cells, _, volumes, _ = slivers(trial, regions)
+        poor |= np.bincount(cells, volumes, len(trial)) > _ASTRAY * trial.lengths.max(axis=1) ** mesh.dim
+        if len(mesh) > MAX_CELLS / 8 or not len(marked := _worth_it(mesh, parents[poor])):
+            break
+        mesh = Refinement.of(mesh).bisected(marked, mesh.dim == 2).mesh
+    return mesh
+
+
+def _worth_it(mesh: Triangulation, cells: Array) -> Array:
+    return np.unique(cells[mesh.volumes[cells] > _SPECK * mesh.volumes.sum()])
 
 
 def _labelled(mesh: Triangulation, regions: Regions) -> Triangulation:

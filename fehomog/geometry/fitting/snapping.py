@@ -111,13 +111,15 @@ def _projections(frame: Frame, regions: Regions) -> tuple[Array, Array]:
     shifts, best = (freedom @ _centring(frame)[nodes, :, None])[..., 0], np.zeros((len(nodes), dim))
     shifts[np.linalg.norm(shifts, axis=1) < 1e3 * tolerance] = 0
     least, todo = np.full(len(nodes), np.inf), np.arange(len(x))
-    for _ in range(_NEWTON_STEPS):
+    blind = np.bincount(node, regions.switches.opaque[contacts.switch]) > 0
+    for step in range(_NEWTON_STEPS):
         mine = node[todo]
         distances, directions = contacts.distances(x[todo] + shifts[mine], normals[todo], todo)
         gaps = np.bincount(mine, np.abs(distances), len(nodes))
         better = mine[gaps[mine] < 0.9 * least[mine]]
         least[better], best[better] = gaps[better], shifts[better]
-        going = (gaps[mine] > tolerance[mine]) & np.isfinite(gaps[mine])
+        # Which-side tests find a surface in one step, and a junction in none.
+        going = (gaps[mine] > tolerance[mine]) & np.isfinite(gaps[mine]) & ((step < 2) | ~blind[mine])
         todo, mine, distances = todo[going], mine[going], distances[going]
         if not len(todo):
             break

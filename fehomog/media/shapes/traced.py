@@ -46,6 +46,10 @@ _REDUCTIONS = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.
 _REDUCTIONS |= {"all": np.logical_and, "any": np.logical_or}
 
 
+class _Decision(TypeError):
+    """The function asked whether a test holds, which a symbol cannot say."""
+
+
 class _Symbols(NDArrayOperatorsMixin):
     """An array of nodes. The axis of the points has length one."""
 
@@ -112,7 +116,7 @@ class _Symbols(NDArrayOperatorsMixin):
         return (self[i] for i in range(len(self)))
 
     def __bool__(self) -> bool:
-        raise TypeError("a symbol has no value")
+        raise _Decision
 
     @property
     def T(self) -> "_Symbols":
@@ -130,7 +134,7 @@ def _product(a: Any, b: Any) -> Any:
 
 
 def traced(function: Callable[[Array], Any], samples: Array) -> tuple[list[Tree], bool]:
-    """Trees, and whether they are the function's entries. If not, they are the last test that it made.
+    """Trees, and whether they are the function's entries. If not, they are the mask that it made last.
 
     The `samples`, of shape (N, dim), are where the two are compared.
     """
@@ -142,6 +146,8 @@ def traced(function: Callable[[Array], Any], samples: Array) -> tuple[list[Tree]
             true = _entries(function(samples.T.copy()), len(samples))
             if np.allclose([tree(samples.T) for tree in trees], true, rtol=1e-10, atol=0):
                 return trees, True
+    except _Decision:
+        return [], False
     except Exception:  # whatever the function does not do with symbols, it is asked to do with numbers
         pass
     return [builder.tree(i) for i, node in enumerate(builder.nodes) if node.op in CONDITIONS][-1:], False
