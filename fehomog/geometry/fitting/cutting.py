@@ -52,12 +52,13 @@ def _labelled(sides: Sides, asked: Array) -> Triangulation:
     branch, flat = sides.target - below, ~above & ~below
     centres = mesh.shape.values(mesh.shape.centre[None]) @ mesh.nodes[cells[flat]]
     branch[flat] = branches(sides.level(centres, flat)[:, 0], regions.switches.stepped[switch[flat]])
-    middles = (sides.level(mesh.nodes[cells, mesh.dim + 1 :]) - sides.target[:, None]) * (
-        1 - 2 * below[:, None]
-    )
-    whole = ((middles > 0) | (offsets[:, mesh.edge_ends] == 0).all(axis=2)).all(axis=1)
+    ends = offsets[:, mesh.edge_ends]
+    middles = sides.level(mesh.nodes[cells, mesh.dim + 1 :]) - sides.target[:, None]
+    whole = (((middles < 0) == below[:, None]) | (ends == 0).all(axis=2)).all(axis=1)
+    # Nobody has examined the others, so an inner switch may yet make the level jump in them.
+    even = sides.opaque | (np.abs(middles - ends.mean(axis=2)).max(axis=1) <= np.ptp(offsets, axis=1) / 3)
     on = (offsets == 0).sum(axis=1)
-    clear = ~(above & below) & (asked[cells] | (on == mesh.dim) | ((on > 0) & whole))
+    clear = ~(above & below) & (asked[cells] | even & ((on == mesh.dim) | (on > 0) & whole))
     phases = mesh.phases.copy()
     phases[cells[clear]] = regions.with_branch(phases[cells[clear]], switch[clear], branch[clear])
     return replace(mesh, phases=phases)
