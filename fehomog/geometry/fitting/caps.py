@@ -13,7 +13,7 @@ from fehomog.geometry.fitting.facets import Frame
 from fehomog.support.checks import Array
 
 _RIM = 1e-3  # of an edge: a cap whose top is closer to an end has no volume to speak of
-_SHALLOW = 1e-7  # a cap that is less deep has none either, relative to the level in the cell
+_SHALLOW = 1e-5  # a cap that is less deep has none either, relative to the level in the cell
 _NECK = 0.5  # of the gap at the vertices; a neck that is wider needs no vertex
 
 
@@ -49,17 +49,22 @@ def caps(sides: Sides, size: int) -> tuple[Array, Array, Array, Array]:
     touching = np.abs(depth) < _SHALLOW * scale
     found, first = np.unique(edges[row, corners[:, 0], corners[:, 1]][poked], return_index=True)
     row, corners, tops, touching = (a[poked[first]] for a in (row, corners, tops, touching))
-    return found, mesh.vertices[cells[row], corners[:, 0]], tops[:, 1] / tops[:, :2].sum(axis=1), touching & (size == 2)
+    return (
+        found,
+        mesh.vertices[cells[row], corners[:, 0]],
+        tops[:, 1] / tops[:, :2].sum(axis=1),
+        touching & (size == 2),
+    )
 
 
 def _held(sides: Sides, edges: Array) -> Array:
-    """The edges of walls and interfaces, but for those that will be bent onto the surface within them."""
+    """The edges of walls and interfaces, but for those that can give way to the surface within one."""
     frame, offsets = Frame(sides.mesh, sides.regions), sides.offsets
-    held = np.zeros(frame.count, dtype=bool)
-    held[frame.walls.numbers], held[frame.interfaces.numbers] = True, True
-    held = held[sides.mesh.vertices.max() + 1 :]
-    beside = np.zeros((len(held), 3), dtype=bool)
+    holds = (frame.surfaces + sides.mesh.dim - np.einsum("nii->n", frame.freedom).round())[
+        sides.mesh.vertices.max() + 1 :
+    ]
+    beside = np.zeros((len(holds), 3), dtype=bool)  # the sides that its held faces reach
     for i, j, k in permutations(range(4), 3) if sides.mesh.dim == 3 else ():
-        on = (offsets[:, i] == 0) & (offsets[:, j] == 0) & held[edges[:, i, k]] & held[edges[:, j, k]]
-        beside[edges[on, i, j], np.sign(offsets[on, k]).astype(int)] = True
-    return held & ~(beside[:, 1] & beside[:, -1])
+        face = holds[edges[:, i, k]] * holds[edges[:, j, k]] > 0
+        beside[edges[face, i, j], np.sign(offsets[face, k]).astype(int)] = True
+    return holds > (beside[:, 1] & beside[:, -1])

@@ -26,6 +26,11 @@ class Crossings:
     t: Array
 
 
+def widened(x: Array) -> Array:
+    """Each cell's points, moved a little apart. They then see a jump that runs along a facet."""
+    return x + 1e-4 * (x - x.mean(axis=1, keepdims=True))
+
+
 def along(x: Array, t: Array) -> Array:
     """The points at `t` on curved edges."""
     t = t[:, None]

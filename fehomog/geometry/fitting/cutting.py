@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from fehomog.geometry.fitting.caps import caps
-from fehomog.geometry.fitting.crossings import Sides, along
+from fehomog.geometry.fitting.crossings import Sides, along, widened
 from fehomog.geometry.fitting.facets import Frame
 from fehomog.geometry.fitting.regions import Regions, branches
 from fehomog.geometry.fitting.splitting import split
 from fehomog.geometry.fitting.validity import Move
-from fehomog.geometry.numbering import number_rows
 from fehomog.geometry.triangulation import Triangulation
 from fehomog.support.checks import Array
 
@@ -53,7 +52,7 @@ def _labelled(sides: Sides, asked: Array) -> Triangulation:
     centres = mesh.shape.values(mesh.shape.centre[None]) @ mesh.nodes[cells[flat]]
     branch[flat] = branches(sides.level(centres, flat)[:, 0], regions.switches.stepped[switch[flat]])
     ends = offsets[:, mesh.edge_ends]
-    middles = sides.level(mesh.nodes[cells, mesh.dim + 1 :]) - sides.target[:, None]
+    middles = sides.level(widened(mesh.nodes[cells, mesh.dim + 1 :])) - sides.target[:, None]
     whole = (((middles < 0) == below[:, None]) | (ends == 0).all(axis=2)).all(axis=1)
     # Nobody has examined the others, so an inner switch may yet make the level jump in them.
     even = sides.opaque | (np.abs(middles - ends.mean(axis=2)).max(axis=1) <= np.ptp(offsets, axis=1) / 3)
@@ -92,13 +91,9 @@ def _offers(sides: Sides, frame: Frame) -> tuple[Array, Array]:
     index, end = np.arange(len(found.t)), (found.t > 0.5).astype(int)
     vertex, steps = found.ends[index, end], along(found.x, found.t) - found.x[index, end]
     lengths, share = np.linalg.norm(steps, axis=1), np.minimum(found.t, 1 - found.t)
-    allowed, numbers = (frame.freedom[vertex] @ steps[..., None])[..., 0], frame.interfaces.numbers
-    held = np.column_stack(
-        [numbers.ravel(), *(a.repeat(numbers.shape[1]) for a in (frame.switch, frame.target))]
-    )
-    surfaces = np.bincount(held[number_rows(held)[1], 0].astype(int), minlength=frame.count)
+    allowed = (frame.freedom[vertex] @ steps[..., None])[..., 0]
     free = np.linalg.norm(allowed - steps, axis=1) <= 1e-10 * lengths + 1e-15 * np.abs(mesh.nodes).max()
-    free &= surfaces[vertex] == surfaces[mesh.vertices.max() + 1 + found.edges]
+    free &= frame.surfaces[vertex] == frame.surfaces[mesh.vertices.max() + 1 + found.edges]
     if sides.opaque.any():  # which-side tests would not find a cap behind a moved vertex
         free &= ~np.isin(vertex, frame.walls.numbers)
     options = np.flatnonzero(free & (share < _NEAR))

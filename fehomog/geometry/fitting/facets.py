@@ -7,6 +7,7 @@ import numpy as np
 
 from fehomog.geometry.fitting.regions import Regions
 from fehomog.geometry.fitting.validity import node_numbers, summed
+from fehomog.geometry.numbering import number_rows
 from fehomog.geometry.triangulation import Triangulation
 from fehomog.support.checks import Array
 
@@ -74,6 +75,13 @@ class Frame:
         real = switch >= 0
         self.interfaces = Facets(mesh, *np.divmod(a[differ[real]], sides))
         self.beyond, self.switch, self.target = b[differ[real]] // sides, switch[real], target[real]
+
+    @cached_property
+    def surfaces(self) -> Array:
+        """For each node, the number of different surfaces that it is on."""
+        numbers = self.interfaces.numbers
+        rows = np.column_stack([numbers.ravel(), *np.repeat([self.switch, self.target], numbers.shape[1], 1)])
+        return np.bincount(numbers.ravel()[number_rows(rows)[1]], minlength=self.count)
 
     @cached_property
     def curved(self) -> Array:

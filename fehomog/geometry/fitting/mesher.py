@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fehomog.geometry.fitting.crossings import widened
 from fehomog.geometry.fitting.cutting import cut
 from fehomog.geometry.fitting.regions import Regions, branches
 from fehomog.geometry.fitting.snapping import slivers, snapped
@@ -85,7 +86,7 @@ def _examined(levels: Array, linear: Array, regions: Regions) -> tuple[Array, Ar
 
 def _branches(x: Array, frozen: Array, linear: Array, regions: Regions) -> tuple[Array, Array, Array]:
     """For cells with the samples `x`: the branches at the centre, those that matter, and those in doubt."""
-    levels = regions.switches.levels(x, frozen)
+    levels = regions.switches.levels(widened(x), frozen)
     doubtful = _examined(levels, linear, regions)[0] & np.isnan(frozen)
     central = np.where(np.isnan(frozen), branches(levels[:, -1], regions.switches.stepped), frozen)
     return central, regions.switches.needed(np.where(doubtful, np.nan, central)), doubtful
@@ -100,7 +101,11 @@ def _open(mesh: Triangulation, regions: Regions, cells: Array, curved: float) ->
         central, needed, doubtful = _branches(x, regions.branches[mesh.phases[cells[part]]], linear, regions)
         some = np.flatnonzero((needed & doubtful).any(axis=1))
         levels = switches.levels(wider @ mesh.nodes[cells[part][some]], central[some])
-        levels, beyond, corners = levels[:, : len(linear)], levels[:, len(linear) :], levels[:, : mesh.dim + 1]
+        levels, beyond, corners = (
+            levels[:, : len(linear)],
+            levels[:, len(linear) :],
+            levels[:, : mesh.dim + 1],
+        )
         pending, (near, span, bend) = (needed & doubtful)[some], _examined(levels, linear, regions)
         hidden = (span == 0) & (levels[:, mesh.nodes.shape[1] :] != levels[:, :1]).any(axis=1)
         trend = extended[len(linear) :] @ corners - corners
