@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from fehomog.geometry.fitting.mesher import MAX_CELLS, fitted, narrowed
 from fehomog.geometry.fitting.regions import Regions
 from fehomog.geometry.gridlines import even_nodes
+from fehomog.geometry.locate import ROUNDING, Locator
 from fehomog.geometry.numbering import number_rows
+from fehomog.geometry.piecewise import Piecewise
 from fehomog.geometry.triangulation import Triangulation, of_grid
 from fehomog.media.base import Meshed, Microstructure, Shaped, Tiled
 from fehomog.media.coefficient import Field
@@ -56,9 +59,7 @@ def fit_domain(
     dim, formulas = mesh.dim, Formulas(mesh.dim)
     lower, upper = box or (mesh.nodes.min(axis=(0, 1)), mesh.nodes.max(axis=(0, 1)))
     surveys = [in_box] if in_box else []
-    source = Source(
-        formulas, formulas.x, lower + _samples(dim, surveys) * (upper - lower), lambda x: x.clip(lower, upper)
-    )
+    source = Source(formulas, formulas.x, lower + _samples(dim, surveys) * (upper - lower), _within(mesh))
     roots, constant = [root for field in fields for root in source.field(field)], True
     for x, planes, low, high in zip(formulas.x, _planes(dim, surveys), lower, upper, strict=True):
         roots += [
@@ -89,6 +90,24 @@ def fit_domain(
     regions = Regions(TreeSwitches(formulas, roots))
     result = start and fitted(start, regions)
     return Fit(result, regions, medium, constant, eps or 1.0) if result else None
+
+
+def _within(mesh: Triangulation) -> Callable[[Array], Array]:
+    """Takes points outside the mesh into it, where alone a function may be defined."""
+    corner, centres = 1 / (mesh.dim + 1), mesh.nodes[:, : mesh.dim + 1].mean(axis=1)
+    cells = Piecewise(mesh.cell_type, mesh.order, "equispaced", False, mesh.shape.nodes, mesh.nodes)
+    locator = cache(lambda: Locator(cells, margin=np.median(mesh.lengths)))
+
+    def admit(x: Array) -> Array:
+        x, todo = x.copy(), np.arange(len(x))
+        for overshoot in (1.001, 1.1, 2, np.inf):  # a curved cell's depth is not linear
+            cell, depth = locator().find(x[todo])
+            out = depth < -ROUNDING
+            todo, centre, depth = todo[out], centres[cell[out]], depth[out, None]
+            x[todo] = centre + corner / (corner - overshoot * depth) * (x[todo] - centre)
+        return x
+
+    return admit
 
 
 def _on_torus(
@@ -138,7 +157,7 @@ def _source(
         return points.clip(1e-15 * np.diag(lattice), (1 - 1e-15) * np.diag(lattice))
 
     admit: Callable[[Array], Array] = within if isinstance(cell, Tiled | Shaped) else cell.wrap
-    return Source(formulas, y, admit(origin + _samples(len(y), surveys) @ lattice), admit, box)
+    return Source(formulas, y, origin + _samples(len(y), surveys) @ lattice, admit, box)
 
 
 def _periodic_planes(

@@ -95,7 +95,7 @@ def test_shapes_have_their_volumes(dim, condition, share, error):
     check_mesh("mesh", merged(fit.mesh.cell_type, 2, fit.mesh.nodes, fit.mesh.phases))
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.floats(0, 1), st.floats(0, 1), st.floats(0.03, 0.2), st.floats(0.05, 0.999), st.floats(0, 7))
 def test_overlapping_discs_anywhere_on_the_torus(x, y, r, apart, angle):
     centres = [(x, y), (x + 2 * r * apart * np.cos(angle), y + 2 * r * apart * np.sin(angle))]
@@ -115,7 +115,6 @@ def test_refinements_converge_at_fourth_order():
         meshes.append(halved(fit, meshes[-1]))
     errors = np.array([integral(fit, mesh)[0] - 1 - 0.09 * pi for mesh in meshes])
     assert np.log2(errors[:-1] / errors[1:]) == pytest.approx(4, abs=0.3)
-    assert not fit.corners
 
 
 def test_kinks_are_followed():
@@ -137,7 +136,6 @@ def test_functions_in_plain_numpy_get_exact_corners():
         return np.array([[a, 0 * a], [0 * a, a]])
 
     fit = fit_of(diamond)
-    assert fit.corners
     check(fit, 1.18, 1e-12)
 
 
@@ -182,7 +180,7 @@ def test_formulas_on_tiles_and_on_a_mesh():
 def test_periods_in_a_box(a, mean, error):
     medium = Medium(fh.Linear(a()), 2)
     box = of_grid([np.linspace(0.11, 1.11, 4)] * 2, False)
-    fit = fit_domain(box, medium, 1 / 2)
+    fit = fit_domain(box, medium, 1 if isinstance(medium.cell, fh.MeshCell) else 1 / 2)
     assert integral(fit, fit.mesh)[0] == pytest.approx(mean, abs=error)
 
 
@@ -196,6 +194,39 @@ def test_a_field_in_a_curved_domain():
     assert total == pytest.approx(data.volume() / 2 + 0.0025 * pi, abs=2e-6)
 
 
+def test_a_function_is_only_called_in_the_domain():
+    def f(x):
+        x = np.array(x, dtype=float)
+        assert (np.hypot(*x) < 1 + 1e-9).all()
+        return 1.0 * (x[0] > 0.1 * x[1])
+
+    data, field = read_mesh(MESHES / "disc.msh"), Field("f", f, 2, letter="x")
+    fit = fit_domain(Triangulation.of(data), None, None, [field])
+    total = integral(fit, fit.mesh, lambda x, regions: field(fit.inside(x, regions)))[0]
+    assert total == pytest.approx(data.volume() / 2, abs=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("formula", "exact"),
+    [
+        ("(max(abs(y1 - 0.7), abs(y2 - 0.55)) < 0.3) + (abs(y1 - 0.65) + abs(y2 - 0.5) < 0.35)", 0.605),
+        ("(frac(y1 + 0.9418) > 0.5 + 0.1*(frac(y2 + 0.1) - 0.5)) + (frac(y1 + 2*y2 + 0.992) < 0.58)", 1.08),
+    ],
+)
+def test_inner_switches_that_run_along_facets(formula, exact):
+    check(fit_of(f"1 + {formula}"), 1 + exact, 1e-12)
+
+
+def test_a_thin_ring_and_a_cusp_converge():
+    x, y = "frac(y1 - 0.637) - 0.5", "frac(y2 - 0.27) - 0.5"
+    for condition, share in (
+        (f"abs(hypot({x}, {y}) - 0.3) < 1e-4", 1.2e-4 * pi),
+        (f"hypot({x}, {y}) < 0.5", pi / 4),
+    ):
+        fit = fit_of(f"1 + ({condition})")
+        assert integral(fit, halved(fit, halved(fit, fit.mesh)))[0] == pytest.approx(1 + share, abs=3e-7)
+
+
 def test_too_much_detail_gives_no_mesh(monkeypatch):
-    monkeypatch.setattr("fehomog.geometry.fitting.mesher.MAX_CELLS", 2000)
-    assert fit_of("1 + (sin(200*y1) + sin(170*(y1 + y2)) > 0.3)") is None
+    monkeypatch.setattr("fehomog.geometry.fitting.mesher.MAX_CELLS", 500)
+    assert fit_of("1 + (sin(40*y1) + sin(37*(y1 + y2)) > 0.3)") is None

@@ -17,11 +17,13 @@ _NEAR = 0.35  # of an edge: a vertex moves that far rather than leave a small ce
 _SQUEEZED = 0.2  # but no cell shrinks to less than this share
 
 
-def cut(mesh: Triangulation, regions: Regions, switch: Array) -> tuple[Triangulation, Array]:
-    """Each cell cut along its `switch`, unless that is -1, and labelled with its side; and the parents."""
+def cut(mesh: Triangulation, regions: Regions, pending: Array) -> tuple[Triangulation, Array]:
+    """The mesh cut along each cell's `pending` switch, unless that is -1 or must wait; and the parents."""
+    switch = _apart(mesh, pending)
     nearby, parents = np.full(mesh.vertices.max() + 1, -1), np.arange(len(mesh))
     nearby[mesh.vertices[switch >= 0]] = switch[switch >= 0, None]
     nearby = np.where(switch >= 0, switch, nearby[mesh.vertices].max(axis=1))
+    nearby[(pending >= 0) & (pending < nearby)] = -1
     frame = Frame(mesh, regions)
     placed = frame.interfaces.numbers[frame.switch == nearby[frame.interfaces.cells], : mesh.dim].ravel()
     mesh, moved = _warped(Sides(mesh, regions, switch, placed), frame)
@@ -42,6 +44,15 @@ def cut(mesh: Triangulation, regions: Regions, switch: Array) -> tuple[Triangula
     return _labelled(
         Sides(mesh, regions, np.where(free, nearby[parents], -1), placed), switch[parents] >= 0
     ), parents
+
+
+def _apart(mesh: Triangulation, switch: Array) -> Array:
+    """With only such switches as have no vertex in common, which can be cut at once."""
+    taken, chosen = np.zeros(mesh.vertices.max() + 1, dtype=bool), np.full(len(mesh), -1)
+    for k in np.unique(switch[switch >= 0]):
+        if not taken[vertices := mesh.vertices[switch == k]].any():
+            taken[vertices], chosen[switch == k] = True, k
+    return chosen
 
 
 def _labelled(sides: Sides, asked: Array) -> Triangulation:

@@ -6,8 +6,9 @@ import numpy as np
 
 from fehomog.geometry.fitting.crossings import widened
 from fehomog.geometry.fitting.cutting import cut
-from fehomog.geometry.fitting.regions import Regions, branches
+from fehomog.geometry.fitting.regions import CHUNK, Regions, branches
 from fehomog.geometry.fitting.snapping import slivers, snapped
+from fehomog.geometry.numbering import ragged
 from fehomog.geometry.triangulation import Refinement, Triangulation
 from fehomog.support.checks import Array
 
@@ -37,7 +38,7 @@ def fitted(mesh: Triangulation, regions: Regions) -> Triangulation | None:
         old, switch = found
         if (switch < 0).all():
             return _labelled(old, regions)
-        mesh, parents = _cut_and_bent(old, regions, _apart(old, switch))
+        mesh, parents = _cut_and_bent(old, regions, switch)
         same = (mesh.nodes == old.nodes[parents]).all(axis=(1, 2)) & (mesh.phases == old.phases[parents])
         switch, changed = switch[parents], np.flatnonzero(~same)
     return _labelled(mesh, regions)
@@ -48,18 +49,30 @@ def narrowed(mesh: Triangulation, boxes: Array, matrix: Array, shift: Array) -> 
 
     Each box is its low corner, its high corner and the widths, in the coordinates x @ `matrix` + `shift`.
     """
-    cells = np.arange(len(mesh))
-    while len(mesh) <= MAX_CELLS:
-        t = mesh.nodes[cells] @ matrix + shift
-        low, high, wide = t.min(axis=1), t.max(axis=1), np.zeros(len(cells), dtype=bool)
-        for start, end, width in boxes:
-            meets = (np.ceil(low - end) <= np.floor(high - start)).all(axis=1)
-            wide |= meets & ((high - low > 1.001 * width) & (width < 1)).any(axis=1)
-        if not wide.any():
-            return mesh
-        finer = Refinement.of(mesh).bisected(cells[wide])
-        mesh, cells = finer.mesh, np.flatnonzero(np.bincount(finer.parents)[finer.parents] > 1)
-    return None
+
+    def too_wide(mesh: Triangulation, cells: Array, which: Array) -> Array:
+        t, (start, end, width) = mesh.nodes[:, : mesh.dim + 1] @ matrix + shift, boxes[which].swapaxes(0, 1)
+        low, high = t.min(axis=1)[cells], t.max(axis=1)[cells]
+        meets = (np.ceil(low - end) <= np.floor(high - start)).all(axis=1)
+        return meets & ((high - low > 1.001 * width) & (width < 1)).any(axis=1)
+
+    pairs, step = [np.empty((2, 0), dtype=int)], max(1, CHUNK // len(mesh))
+    for first in range(0, len(boxes), step):
+        every = np.indices((len(mesh), len(boxes[first : first + step]))).reshape(2, -1) + np.array(
+            [[0], [first]]
+        )
+        pairs.append(every[:, too_wide(mesh, *every)])
+    cells, which = np.hstack(pairs)
+    while len(cells):
+        finer = Refinement.of(mesh).bisected(cells)
+        if len(mesh := finer.mesh) > MAX_CELLS:
+            return None
+        counts = np.bincount(finer.parents)
+        pair, child = ragged(counts[cells])
+        cells, which = (np.cumsum(counts) - counts)[cells[pair]] + child, which[pair]
+        wide = too_wide(mesh, cells, which)
+        cells, which = cells[wide], which[wide]
+    return mesh
 
 
 def _samples(mesh: Triangulation, beyond: bool = False) -> tuple[Array, Array]:
@@ -136,15 +149,6 @@ def _resolved(
         mesh, switch = finer.mesh, switch[finer.parents]
         cells = np.flatnonzero(np.bincount(finer.parents)[finer.parents] > 1)
     return None
-
-
-def _apart(mesh: Triangulation, switch: Array) -> Array:
-    """With only such switches as have no vertex in common, which can be cut at once."""
-    taken, chosen = np.zeros(mesh.vertices.max() + 1, dtype=bool), np.full(len(mesh), -1)
-    for k in np.unique(switch[switch >= 0]):
-        if not taken[vertices := mesh.vertices[switch == k]].any():
-            taken[vertices], chosen[switch == k] = True, k
-    return chosen
 
 
 def _cut_and_bent(mesh: Triangulation, regions: Regions, switch: Array) -> tuple[Triangulation, Array]:

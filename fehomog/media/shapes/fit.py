@@ -1,14 +1,11 @@
 """A fitted mesh, with what its refinements and the error estimate need to know of the true shape."""
 
-from functools import cached_property
 from itertools import product
 
 import numpy as np
 
 from fehomog.geometry.fitting import snapping
-from fehomog.geometry.fitting.facets import Frame
 from fehomog.geometry.fitting.regions import Regions
-from fehomog.geometry.numbering import number_rows
 from fehomog.geometry.triangulation import Triangulation
 from fehomog.media.base import Microstructure
 from fehomog.media.medium import Medium
@@ -100,16 +97,3 @@ class Fit:
         new, first = np.unique(regions, return_index=True)
         self._examples = np.vstack([self._examples, x[first[new >= len(self._examples)]]])
         return cells, x, volumes, regions
-
-    @cached_property
-    def corners(self) -> bool:
-        """Whether surfaces meet, or one meets a facet between two tiles or given phases."""
-        mesh, frame = self.mesh, Frame(self.mesh, self._regions)
-        surfaces = np.column_stack(
-            [frame.interfaces.numbers[:, : mesh.dim].ravel(), frame.switch.repeat(mesh.dim)]
-        )
-        bases = np.column_stack(
-            [mesh.vertices.ravel(), self._regions.bases[mesh.phases].repeat(mesh.dim + 1)]
-        )
-        meeting = np.concatenate([rows[number_rows(rows)[1], 0] for rows in (surfaces, bases)])
-        return bool(np.bincount(meeting).max() > 2)

@@ -57,7 +57,8 @@ class Source:
         if isinstance(part, Expression):
             return [part.tree], True
         dim, slow = len(self.y), self._box and takes_x(part)
-        return traced(lambda z: part(z[:dim], z[dim:]) if slow else part(z[:dim]), self._samples)
+        samples = np.hstack([self._admit(self._samples[:, :dim]), self._samples[:, dim:]])
+        return traced(lambda z: part(z[:dim], z[dim:]) if slow else part(z[:dim]), samples)
 
     def field(self, field: Field) -> list[int]:
         """The nodes of a field's entries. A coordinate stands for whatever is smooth."""
