@@ -21,7 +21,7 @@ MESHES = {
         (50, PARTS, 8),
         (50, (16, 8, 4, 4, 2), 6),
         (50, (8, 8, 4, 4, 3), 6),
-        *((layers, PARTS, 6) for layers in (20, 30, 40, 60)),
+        *((layers, PARTS, 6) for layers in (30, 40, 60)),
     ],
 }
 
