@@ -127,6 +127,22 @@ def from_cells(
     return dolfinx.mesh.Mesh(native, ufl.Mesh(shape)), position
 
 
+def partition(facets: Array, parts: int) -> Array | None:
+    """A part for each cell, given the numbers of its facets, such that few facets lie between parts.
+
+    None if this DOLFINx has no graph partitioner, or takes other arguments for it.
+    """
+    order = np.argsort(facets, axis=None)
+    twice = np.flatnonzero(np.diff(facets.ravel()[order]) == 0)
+    other = np.full(facets.size, -1)
+    other[order[twice]], other[order[twice + 1]] = order[twice + 1], order[twice]
+    starts = np.append(0, np.cumsum((other >= 0).reshape(facets.shape).sum(axis=1))).astype(np.int32)
+    graph = dolfinx.cpp.graph.AdjacencyList_int64(other[other >= 0] // facets.shape[1], starts)
+    with suppress(TypeError, RuntimeError):
+        return dolfinx.cpp.graph.partitioner()(MPI.COMM_SELF, parts, graph, False).array.copy()
+    return None
+
+
 def numbered_space(mesh: dolfinx.mesh.Mesh, element: Any, nodes: Any, dofmap: Array) -> Any:
     """The function space of a Lagrange `element`, with this index map of its `nodes`, and this `dofmap`."""
     native = dolfinx.fem.finiteelement(mesh.topology.cell_type, element, np.float64)._cpp_object

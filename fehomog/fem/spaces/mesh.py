@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from math import factorial, prod
 from typing import Any
 
@@ -14,11 +15,13 @@ import numpy as np
 
 from fehomog.fem.spaces.element import SIMPLICES, TENSOR_CELLS, corners, tabulate
 from fehomog.geometry.meshdata import MeshData
+from fehomog.geometry.numbering import number_entities
 from fehomog.geometry.triangulation import Refinement, kuhn
 from fehomog.support.checks import Array
-from fehomog.support.fenics import coordinate_element, from_cells
-from fehomog.support.parallel import duplicate, share, total
+from fehomog.support.fenics import coordinate_element, from_cells, partition
+from fehomog.support.parallel import duplicate, on_root, share, total
 
+_FEW = 20  # cells for each rank, up to which a graph partitioner has nothing to gain
 _UNEVEN = 1.4  # the load of a rank against the mean, which the faster kernels on whole layers make up for
 
 
@@ -167,7 +170,15 @@ def data_mesh(comm: MPI.Intracomm, data: MeshData, vertices: Array | None = None
 def triangulation_mesh(comm: MPI.Intracomm, refinement: Refinement) -> Mesh:
     """The mesh of a triangulation that every rank holds."""
     whole = refinement.mesh
-    mine = _bisect(whole.nodes.mean(axis=1), comm.rank, comm.size)
+    parts = None
+    # A cut by coordinates runs through the points of refinement, and is several times as long.
+    if whole.dim > 1 and len(whole) > _FEW * comm.size > _FEW:
+        facets = [list(facet) for facet in combinations(range(whole.dim + 1), whole.dim)]
+        parts = on_root(comm, lambda: partition(number_entities(whole.vertices, facets), comm.size))
+    if parts is None:
+        mine = _bisect(whole.nodes.mean(axis=1), comm.rank, comm.size)
+    else:
+        mine = np.flatnonzero(parts == comm.rank)
     count = int(whole.vertices.max()) + 1
     native, position = from_cells(
         comm, whole.cell_type, whole.order, whole.vertices[mine], count, whole.nodes[mine]
