@@ -59,6 +59,7 @@ def _directions(space: Space, free: Array | None, matrices: Array) -> tuple[Arra
     layers = free.shape[1]
     free = space.with_ghosts(free.reshape(space.owned, layers**2)).reshape(-1, layers, layers)
     squares = np.einsum("nii->ni", free)
+    assert not (np.abs(squares.sum(axis=1) - 2) < 0.5).any() or layers == 2
     slots, factors = np.tile(np.arange(layers), (len(free), 1)), squares.copy()
     on = np.flatnonzero(np.abs(squares.sum(axis=1) - 1) < 0.5)
     longest = squares[on].argmax(axis=1)

@@ -99,7 +99,8 @@ class Policy:
 
     def improve(self, Q: Array, state: State) -> tuple[float, float]:
         """Take the best policy at `state`. Returns this rank's parts of ‖M‖² and ‖γ·other terms‖²."""
-        if (size := improve_pucci(self, Q, state)) is not None:
+        given = self.space, self.operator, self.p, Q, state.w, state.level
+        if state.share == 1 and (size := improve_pucci(*given, (self.G, self.gamma, self.B))) is not None:
             self._without_control = Q, state
             return size, 0.0
         self._without_control, choices = None, self.choices(Q, state)

@@ -23,7 +23,7 @@ from fehomog.fem import forms
 from fehomog.fem.compiled.cache import entry
 from fehomog.fem.compiled.compiler import compiler
 from fehomog.fem.spaces.kernel import JACOBIAN, LAPLACIAN, TRANSPOSED, Action, Symmetric
-from fehomog.fem.spaces.space import Space
+from fehomog.fem.spaces.layout import Layout
 from fehomog.support.checks import Array
 from fehomog.support.errors import InstallationError
 from fehomog.support.fenics import numbered_space
@@ -63,7 +63,7 @@ class _Form:
     """The integral of `integrand(*arguments, *data)`, by the space's quadrature rule."""
 
     def __init__(
-        self, space: Space, integrand: Callable[..., Any], V: Any, arguments: list[Shape], data: list[Shape]
+        self, space: Layout, integrand: Callable[..., Any], V: Any, arguments: list[Shape], data: list[Shape]
     ) -> None:
         mesh, rule = space.mesh.native, space.element
 
@@ -97,7 +97,7 @@ class _Form:
         coefficients = dict(zip(given, self._data, strict=True))
         self._form = dolfinx.fem.create_form(compiled, self.spaces, mesh, {}, coefficients, {})
 
-    def given(self, space: Space, *data: Any) -> dolfinx.fem.Form:
+    def given(self, space: Layout, *data: Any) -> dolfinx.fem.Form:
         """The form with these vectors and fields. None stands for zero."""
         data += () if space.density is None else (space.density,)
         for function, shape, values in zip(self._data, self._shapes, data, strict=True):
@@ -111,7 +111,7 @@ class _Form:
         return self._form
 
 
-def _vector_space(space: Space) -> Any:
+def _vector_space(space: Layout) -> Any:
     element, dofmap = basix.ufl.blocked_element(space.element.ufl, shape=(space.dim,)), space.native.dofmap
     return numbered_space(space.mesh.native, element, dofmap.index_map, dofmap.list)
 
@@ -119,7 +119,7 @@ def _vector_space(space: Space) -> Any:
 class Assembler:
     """The matrix of one of the bilinear integrands of `forms`, on scalars or on vectors."""
 
-    def __init__(self, space: Space, integrand: Callable[..., Any], scalar: bool = False) -> None:
+    def __init__(self, space: Layout, integrand: Callable[..., Any], scalar: bool = False) -> None:
         self._space = space
         data: list[Shape] = [(space.dim,) * rank for rank in forms.FIELDS.get(integrand, ())]
         self._form = _Form(
@@ -146,8 +146,8 @@ _INTEGRANDS: dict[Any, Callable[..., Any]] = {
 class Assembled:
     """What `Kernel` does, by UFL."""
 
-    def __init__(self, space: Space) -> None:
-        self._space: Space = weakref.proxy(space)  # which owns this
+    def __init__(self, space: Layout) -> None:
+        self._space: Layout = weakref.proxy(space)  # which owns this
         self._V, self._forms = _vector_space(space), dict[Any, _Form]()
         self._jacobian: Assembler | None = None
 

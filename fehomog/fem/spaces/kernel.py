@@ -6,17 +6,14 @@ import ctypes
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fehomog.fem.compiled.library import LANES, address, library
 from fehomog.fem.spaces.element import TENSOR_CELLS, Element, element, tabulate
+from fehomog.fem.spaces.layout import Layout
 from fehomog.operators.matrices import SKEW, Packed, aligned
 from fehomog.support.checks import Array
-
-if TYPE_CHECKING:
-    from fehomog.fem.spaces.space import Space
 
 JACOBIAN, TRANSPOSED, LAPLACIAN = range(3)
 
@@ -24,7 +21,7 @@ type Symmetric = Array | Packed
 type Action = Callable[[Array], tuple[Array, float]]
 
 
-class _Layout(ctypes.Structure):
+class _Tables(ctypes.Structure):
     """`Space` of kernels.c."""
 
     _fields_ = [
@@ -50,14 +47,14 @@ class Kernel:
     """See `Space` for the meaning of the methods. It holds no reference to the space."""
 
     @classmethod
-    def of(cls, space: Space) -> Kernel | None:
+    def of(cls, space: Layout) -> Kernel | None:
         """The kernel for a space, unless UFL is to do its work. Collective."""
         tables = _line_tables(space.element)
         line = len(tables[0]) if tables else 0
         code = library(space.comm, "kernels", DIM=space.dim, LINE=line, BOXES=bool(space.mesh.grid))
         return cls(space, code, tables) if code else None
 
-    def __init__(self, space: Space, code: ctypes.CDLL, tables: tuple[Array, Array] | None) -> None:
+    def __init__(self, space: Layout, code: ctypes.CDLL, tables: tuple[Array, Array] | None) -> None:
         rule, (inverse, volumes) = space.element, space.geometry
         self._code, self._ghosts, self._shape = code, space.ghosts, (space.owned, space.dim)
         self._count, self._batch = len(space.weights), len(rule.points) * LANES
@@ -73,8 +70,8 @@ class Kernel:
             volumes.shape[1] == 1,
             space.uniform,
         )
-        self._layout = _Layout(*sizes, *map(address, self._arrays))
-        self._V = ctypes.addressof(self._layout)
+        self._tables = _Tables(*sizes, *map(address, self._arrays))
+        self._V = ctypes.addressof(self._tables)
 
     def _parts(self, w: Array) -> tuple[Array, Array]:
         w = np.ascontiguousarray(w, dtype=float)
@@ -87,7 +84,7 @@ class Kernel:
         return np.ascontiguousarray(field.transpose(*range(1, field.ndim), 0), dtype=float)
 
     def gradients(self, w: Array, size: int) -> Iterator[tuple[slice, Array]]:
-        parts, dim, batches = self._parts(w), self._shape[1], self._layout.batches
+        parts, dim, batches = self._parts(w), self._shape[1], self._tables.batches
         step = max(1, min(size // self._batch, batches))
         out = aligned((dim, dim, step * self._batch + SKEW)).transpose(2, 0, 1)
 
@@ -102,7 +99,7 @@ class Kernel:
 
     def divergence(self, w: Array) -> Array:
         parts, out = self._parts(w), np.empty(self._count)
-        self._code.gradient(self._V, *map(address, parts), 0, self._layout.batches, 1, 0, address(out))
+        self._code.gradient(self._V, *map(address, parts), 0, self._tables.batches, 1, 0, address(out))
         return out
 
     def values(self, w: Array) -> Array:
