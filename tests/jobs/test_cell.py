@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 from references import BENCHMARK, I2, LAMINATES, OTHERS, SHEARED, STRIPED
-from splines import pucci_checkerboard
+from splines import continuation, pucci_checkerboard
 
 import fehomog as fh
 from fehomog.reference import laminate
 
 ROUND_OFF = 1e-12
 # From graded meshes at degrees 4 to 8, checked by another method below: see docs/accuracy.md.
-B20, B20_VALUE, B20_UNCERTAINTY = fh.Pucci(1, fh.checkerboard(0, 20)), 4.1533, 2e-4
+B20, B20_VALUE, B20_UNCERTAINTY = fh.Pucci(1, fh.checkerboard(0, 20)), 4.153269, 3e-6
 
 
 def assert_honest(cell, value, uncertainty=0.0):
@@ -55,6 +55,8 @@ def test_slow_convergence_is_not_understated(tol):
 
 def test_splines_confirm_the_checkerboard_values():
     assert pucci_checkerboard(2, SHEARED, 6) == pytest.approx(0.8009553, abs=1e-4)
+    *_, (value, _) = continuation([(2, 3), (2, 5), (2, 7)], SHEARED, 24)
+    assert value == pytest.approx(0.8009553, abs=1e-7)
     # Aitken's extrapolation removes the corners' error. The rest, 0.009, falls with more cells in a layer.
     a, b, c = (pucci_checkerboard(20, SHEARED, layers, 0.35, 2) for layers in (3, 4, 5))
     assert c - (c - b) ** 2 / (c - 2 * b + a) == pytest.approx(B20_VALUE, abs=0.012)
@@ -130,7 +132,7 @@ def test_a_control_that_switches_only_near_corners():
 def test_extreme_anisotropy():
     """Coarse meshes have no solution at all. See docs/accuracy.md for the value."""
     F = fh.Pucci(1, fh.checkerboard(0, 200))
-    assert_honest(fh.solve_cell(F, SHEARED, tol=5e-2), 81.4, 0.1)
+    assert_honest(fh.solve_cell(F, SHEARED, tol=5e-2), 81.566, 0.003)
     with pytest.raises(fh.ConvergenceError, match="monotone") as caught:
         fh.solve_cell(F, SHEARED, tol=1e-2, max_dofs=10_000)
     assert not caught.value.result.converged
