@@ -21,7 +21,7 @@ from fehomog.support.checks import Array
 from fehomog.support.parallel import largest, total
 
 _LOCAL = 0.1  # a smooth u's error in a cell, over the defect there times (width / degree)²; it was measured
-_CORRELATED = 0.2  # likewise for the squared defect; checkerboards give 0.1 to 1, which the changes then show
+_CORRELATED = 0.3  # likewise for the squared defect; checkerboards give 0.1 to 1.5, as the changes then show
 _SAMPLES = 4000  # points all over the domain, and as many in the cells of the finer mesh
 
 
@@ -61,7 +61,7 @@ def signs_of(equation: Equation, domain: Domain, solution: Discrete, curved: boo
     # At a singularity the degree gains nothing, and a cell makes all the error that its defect can explain.
     blamed = np.maximum(local, np.minimum(traces.local / 2, traces.swings))
     # Where the coefficients oscillate, the defect does too, and in step with Green's function.
-    correlated = _CORRELATED * traces.square * domain.response if equation.eps else 0.0
+    correlated = _CORRELATED * traces.square
     # Moving the boundary moves u by that distance times its slope; on the disc, by up to 1.4 times that.
     slope, gap = largest(comm, np.linalg.norm(solution.w, axis=1)), solution.boundary_gap
     if domain.offset:

@@ -21,7 +21,7 @@ from fehomog.support.parallel import largest, together
 
 STALLED = "these meshes gain too little."
 _RTOL = 1e-10
-_ALGEBRAIC = 3e-3  # the share of the allowed error that residuals may make
+_ALGEBRAIC = 0.03  # the share of a mesh's expected error that residuals may make
 _LEAST = 2.0  # times the signs of an error; for the Laplacian 1 would do
 _SPREAD = 4.0  # times the worst cell's error, past which an error is taken to come from many cells
 _RETRIES = 3  # finer meshes after failures, which a mesh that is coarse for the drift or anisotropy causes
@@ -77,13 +77,20 @@ class DirichletSteps:
             if start and self._fixed and start.space is not space:  # one degree more only measures the error
                 rtol = max(_RTOL, 1e-3 * min(start.defect, 0.1))
             elif start and not start.failure:
-                atol = _ALGEBRAIC * self._tol * start.size() / self._task.domain.response
+                atol = _ALGEBRAIC * self._expected(start) / task.domain.response
             accuracy = Accuracy(rtol, atol, self._goal.estimate)
             start, again = solve_on(self._equation, space, task.settings.options, accuracy, start), False
             if train and task.model and not (start.failure and self._equation.medium.operator.convex):
                 (task.model_error, again), self._trained = task.model(start), planned.dofs
             if not again:
                 return start
+
+    def _expected(self, start: Discrete) -> float:
+        """The next solution's error. It does not depend on the tolerance, so nor do the meshes."""
+        totals = [signs.total for signs in self._signs[-2:]]
+        if not totals:  # the operator is being trained
+            return self._tol * start.size() / 10
+        return totals[-1] * min(totals[-1] / totals[0] if len(totals) > 1 and totals[0] else 0.03, 0.3)
 
     def solve(self, discretisation: Discretisation, history: list[Discrete]) -> Discrete:
         last = history[-1] if history else None
@@ -152,6 +159,8 @@ class DirichletSteps:
             return ROUND_OFF
         if estimate.operator > max(target, estimate.total / 1.5):
             return "most of it is due to the effective operator, which refinement here cannot mend."
+        if self._equation.faceted and estimate.geometry > target:
+            return STALLED
         if len(self._signs) < 4:
             return None
         dofs, totals = [history[k].space.dofs for k in (-3, -1)], [self._signs[k].total for k in (-3, -1)]

@@ -67,7 +67,7 @@ class Given(Domain):
         return Triangulation.of(self._data or collect(self._mesh))
 
     def suits(self, medium: Medium, found: Features, eps: float | None, settings: Settings) -> bool:
-        smooth = not (self.outline and self.outline.obtuse.any()) and self.width <= self.widest(medium, eps)
+        smooth = not (self.outline and self.outline.singular) and self.width <= self.widest(medium, eps)
         return settings.n is not None or (smooth and super().suits(medium, found, eps, settings))
 
     def hides(self, found: Features, eps: float | None, planned: Discretisation) -> bool:

@@ -97,7 +97,7 @@ class Traces(NamedTuple):
     local: Array  # its size on each cell, times the square of the cell's width
     swings: Array  # the range on each cell of Δ⁻¹G, which for the Laplacian is the error itself
     spread: float  # its largest size
-    square: float  # the mean of its square, over the mean size of the Hessian
+    square: float  # with a period: Δ⁻¹ of the defect's mean square, over the mean size of the Hessian
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,15 +152,14 @@ def solve_on(
             w = None if start is None or start.failure else transfer(start.space, space, start.w)
             w = _with_boundary(scheme, boundary, np.zeros((space.owned, space.dim)) if w is None else w)
             before, root = scheme.solver.iterations, np.sqrt(space.volume)
-            # Only an exact preconditioner makes the iterates the same on any number of ranks.
-            floor = _floor(space, w) + accuracy.atol * root * scheme.reproducible
+            floor = _floor(space, w) + accuracy.atol * root
             outcome = newton(scheme, np.zeros((space.dim, space.dim)), State(w, f), accuracy.rtol, floor)
             policy.check_elliptic()
             w, size = scheme.levelled(outcome.state.w), outcome.residual.size
             defect = scheme.defect(outcome.state) / size if size > 0 else 0.0
             work = outcome.steps, scheme.solver.iterations - before
         u = poisson.potential(w, g)
-        traces = _traces(policy, w, poisson) if accuracy.traced and not outcome.failure else None
+        traces = _traces(policy, w, poisson, bool(equation.eps)) if accuracy.traced and not outcome.failure else None
     residual = outcome.residual.norm / root
     return Discrete(
         space, w, u_space, u, policy, f, defect, residual, traces, boundary.gap, *work, outcome.failure
@@ -181,7 +180,7 @@ def _with_boundary(scheme: Scheme, boundary: Tangential, w: Array) -> Array:
     return w + change - scheme.laplacian.right(scheme.laplacian.left(space.laplacian(change)))
 
 
-def _traces(policy: Policy, w: Array, poisson: Poisson) -> Traces:
+def _traces(policy: Policy, w: Array, poisson: Poisson, periodic: bool) -> Traces:
     space, mesh, target = policy.space, policy.space.mesh, poisson.target
     squares, size = policy.G**2, 0.0
     for part, Dw in space.gradients(w):
@@ -190,7 +189,9 @@ def _traces(policy: Policy, w: Array, poisson: Poisson) -> Traces:
             squares[part] += (Dw[:, i, j] - Dw[:, j, i]) ** 2
     defects = cell_integrals(space, squares)
     size, whole = total(space.comm, np.array([size, defects.sum()]))
-    error = poisson.response(space.by_cell(space_on(mesh, space.degree).weights * policy.G))
+    volumes = space.by_cell(space_on(mesh, space.degree).weights)
+    error = poisson.response(volumes * space.by_cell(policy.G))
+    unit = largest(space.comm, poisson.response(volumes)) if periodic else 0.0
     # A thin cell counts by its thickness.
     widths = space.dim / (space.inverse_jacobians()[:, 0] ** 2).sum(axis=(1, 2))
     return Traces(
@@ -198,5 +199,5 @@ def _traces(policy: Policy, w: Array, poisson: Poisson) -> Traces:
         widths * np.sqrt(defects / cell_integrals(space, np.ones(1))),
         np.ptp(target.with_ghosts(error)[target.dofmap, 0], axis=1),
         largest(space.comm, np.abs(error)),
-        whole / max(size, np.sqrt(whole * space.volume), 1e-300),
+        unit * whole / max(size, np.sqrt(whole * space.volume), 1e-300),
     )
