@@ -4,14 +4,12 @@ from dataclasses import replace
 
 from mpi4py import MPI
 
-import numpy as np
-
-from fehomog.adapt.dirichlet_error import distance
+from fehomog.adapt.dirichlet_error import displaced, distance
 from fehomog.adapt.dirichlet_meshes import FINER_MESH, Bisected, Planned
 from fehomog.adapt.dirichlet_steps import STALLED, DirichletSteps, Model, Task
 from fehomog.adapt.estimate import Estimate
 from fehomog.adapt.loop import INCOMPLETE, UNFITTED, Answer, Goal, adapt, judged
-from fehomog.fem.domains.base import Domain
+from fehomog.fem.domains.base import Domain, period_length
 from fehomog.fem.domains.features import Features
 from fehomog.fem.scheme.dirichlet import Discrete, Equation
 from fehomog.media.base import Meshed
@@ -49,12 +47,12 @@ class DirichletSolver:
         periodic = any(self._found.medium.varies) or (medium.slow and isinstance(medium.cell, Meshed))
         if equation.eps is None and periodic:
             raise InputError('eps: the coefficients vary, so give their period, or "homogenized"')
-        singular = bool(domain.outline and domain.outline.singular and domain.refinable)
-        as_given = domain.given and (bool(settings.degree) or not (settings.tol or singular))
+        self._singular = bool(domain.outline and domain.outline.singular)
+        as_given = domain.given and bool(settings.degree or not (settings.tol or self._singular))
         self._fixed = settings.n is not None or as_given
         local = not as_given and not domain.suits(medium, self._found, equation.eps, settings)
         meshes = self._bisected(settings) if local else None
-        if meshes and domain.has_meshes and not self._affordable(meshes) and not domain.given:
+        if meshes and domain.unfitted_meshes and not self._affordable(meshes):
             meshes = None
         self._meshes = meshes or self._planned()
         settings.admit(self._meshes.first.dofs)
@@ -62,15 +60,12 @@ class DirichletSolver:
     def _planned(self) -> Planned:
         domain, outline, settings = self._domain, self._domain.outline, self._settings
         medium, eps = self._equation.medium, self._equation.eps
-        equation = replace(
-            self._equation,
-            outline=outline,
-            weighted=bool(outline and outline.singular),
-            faceted=bool(outline and outline.sag),
-        )
+        faceted = bool(outline and outline.sag)
+        equation = replace(self._equation, outline=outline, weighted=self._singular, faceted=faceted)
         with together(self._comm):
             upcoming = domain.discretisations(medium, self._found, eps, settings)
-            return Planned(equation, upcoming, domain.fits(medium, self._found.medium, eps, settings))
+            fitted = domain.fits(medium, self._found.medium, eps, settings)
+            return Planned(equation, upcoming, fitted, domain.resolves(medium, eps))
 
     def _bisected(self, settings: Settings) -> Bisected | None:
         domain = self._domain
@@ -88,10 +83,8 @@ class DirichletSolver:
         if fixed or tol or settings.max_dofs:
             budget, advice = settings.max_dofs or _BUDGET // cost, "raise max_dofs"
         else:  # the second mesh gives the first estimate, so it is always worth its cost
-            second = (meshes.schedule[1] or first) if isinstance(meshes, Planned) else first.enriched()
-            slack = 1 if isinstance(meshes, Planned) else 2
             budget, advice = (
-                max(_SOFT_BUDGET // cost, min(slack * second.dofs, _BUDGET)),
+                max(_SOFT_BUDGET // cost, min(meshes.second_dofs, _BUDGET)),
                 "set tol or max_dofs",
             )
         return Goal(tol, budget, aim, settings.estimate or not fixed, advice)
@@ -101,28 +94,22 @@ class DirichletSolver:
         settings, domain, meshes, fixed = self._settings, self._domain, self._meshes, self._fixed
         task = Task(domain, settings, self._comm, probes, model)
         goal = self._goal(meshes, settings.tol, None if fixed else self.goal, fixed)
-        planned = isinstance(meshes, Planned) and domain.refinable
-        if (
-            fixed
-            and planned
-            and goal.estimate
-            and domain.hides(self._found, self._equation.eps, meshes.first)
-        ):
+        hidden = not meshes.resolving and self._hides(meshes.first.cells)
+        replaceable = isinstance(meshes, Planned) and domain.refinable
+        if fixed and replaceable and goal.estimate and (self._singular or hidden):
             answer = self._measured(task, goal)
         else:
-            impatient = planned and not fixed and not self._equation.eps and domain.dim == 2
-            answer = adapt(
-                DirichletSteps(task, meshes, goal, fixed, None, impatient), meshes.first, goal, self._report
-            )
+            impatient = replaceable and not fixed and not self._equation.eps and domain.dim == 2
+            answer = self._run(DirichletSteps(task, meshes, goal, fixed, impatient=impatient))
         if not fixed and answer.obstacle in (STALLED, FINER_MESH) and (local := self._bisected(settings)):
-            meshes, goal = local, self._goal(local, settings.tol, self.goal, False)
-            answer = adapt(DirichletSteps(task, meshes, goal), meshes.first, goal, self._report)
+            meshes = local
+            answer = self._run(DirichletSteps(task, local, self._goal(local, settings.tol, self.goal, False)))
         if not meshes.fitted and not answer.fault and not answer.meets(self.goal):
             answer.warnings.append(UNFITTED)
         if not self._found.complete:
             answer.warnings.append(INCOMPLETE)
         if domain.outline and isinstance(meshes, Bisected) and answer.error is not None:
-            apart = domain.outline.sag * largest(self._comm, np.abs(answer.solution.w))
+            apart = largest(self._comm, displaced(answer.solution, domain.outline.sag))
             if apart > answer.error:
                 answer.warnings.append(
                     "The result is for the mesh's own straight facets. If they stand for a curved boundary,"
@@ -130,17 +117,35 @@ class DirichletSolver:
                 )
         return answer
 
+    def _hides(self, cells: float) -> bool:
+        """Whether a feature may fall between the points of a mesh that was not made for it."""
+        medium, eps = self._equation.medium, self._equation.eps
+        period = period_length(medium, eps) if eps and not medium.piecewise_constant else None
+        return self._found.finer_than(
+            self._domain.width(cells), self._domain.upper - self._domain.lower, period
+        )
+
+    def _run(self, steps: DirichletSteps) -> Answer[Discrete]:
+        meshes = steps.meshes
+        answer = adapt(steps, meshes.first, steps.goal, self._report)
+        if steps.goal.estimate and not (meshes.resolving or answer.fault) and self._hides(meshes.first.cells):
+            answer.fault = (
+                "the problem has features that are too narrow for the mesh, and none could be fitted to them."
+            )
+            judged(answer, steps.goal)
+        return answer
+
     def _measured(self, task: Task, goal: Goal) -> Answer[Discrete]:
         """The solution on the first mesh, and its distance from one on meshes made for the problem."""
         bare, meshes = replace(goal, tol=None, estimate=False), self._meshes
-        answer = adapt(DirichletSteps(task, meshes, bare, True), meshes.first, bare, self._report)
+        answer = self._run(DirichletSteps(task, meshes, bare, True))
         if answer.fault:
             return answer
         local, subject = self._bisected(task.settings.unresolved()), answer.solution
         assert local
         aim = self._goal(local, None, _REFERENCE_AIM, False)
-        reference = adapt(DirichletSteps(task, local, aim, False, subject), local.first, aim, self._report)
-        if reference.estimate and local.fitted:
+        reference = self._run(DirichletSteps(task, local, aim, subject=subject))
+        if reference.estimate:
             apart = 1.25 * distance(task.domain, subject, reference.solution, True)  # it is sampled
             answer.estimate = reference.estimate + Estimate(apart)
             answer.obstacle = FINER_MESH if task.domain.given else None

@@ -7,7 +7,7 @@ import numpy as np
 
 from fehomog.adapt.estimate import SAFETY
 from fehomog.fem.domains.base import Domain
-from fehomog.fem.scheme.boundary import boundary_errors, boundary_values
+from fehomog.fem.scheme.boundary import Data, boundary_errors, boundary_values
 from fehomog.fem.scheme.dirichlet import Discrete, Equation
 from fehomog.fem.scheme.policy import State
 from fehomog.fem.scheme.potential import Poisson
@@ -38,6 +38,7 @@ class Signs(NamedTuple):
     blamed: Array  # on each cell of this rank, the error that is made there
     local: float  # the largest error that stays in its cell
     spread: Part  # the error that the defect makes everywhere
+    correlated: float  # the part of that which is guessed from the squared defect
     boundary: float  # that of the boundary's place
     slivers: Part  # that of the interfaces' places
 
@@ -62,11 +63,10 @@ def signs_of(equation: Equation, domain: Domain, solution: Discrete, curved: boo
     blamed = np.maximum(local, np.minimum(traces.local / 2, traces.swings))
     # Where the coefficients oscillate, the defect does too, and in step with Green's function.
     correlated = _CORRELATED * traces.square
-    # Moving the boundary moves u by that distance times its slope; on the disc, by up to 1.4 times that.
-    slope, gap = largest(comm, np.linalg.norm(solution.w, axis=1)), solution.boundary_gap
-    if domain.offset:
-        gaps = boundary_errors(space, np.zeros((space.owned, 1)), domain.offset)
-        blamed, gap = np.maximum(blamed, slope * gaps), 2 * largest(comm, gaps)
+    moved = largest(comm, displaced(solution, solution.boundary_gap)) if equation.faceted else 0.0
+    if domain.offset:  # on the disc the error is up to 1.4 times this
+        shifts = displaced(solution, domain.offset)
+        blamed, moved = np.maximum(blamed, shifts), 2 * largest(comm, shifts)
     slivers = Part(0.0, np.zeros(0))
     if curved and equation.fit and space.mesh.refinement:  # they are not trusted to cancel between cells
         pieces = equation.fit.slivers(space.mesh.refinement.mesh)
@@ -74,8 +74,15 @@ def signs_of(equation: Equation, domain: Domain, solution: Discrete, curved: boo
             equation, solution, np.abs(cell_sliver_errors(pieces, *_integrand(equation, solution)))
         )
     return Signs(
-        blamed, largest(comm, local), Part(traces.spread + correlated, traces.defects), slope * gap, slivers
+        blamed, largest(comm, local), Part(traces.spread + correlated, traces.defects), correlated, moved, slivers
     )
+
+
+def displaced(solution: Discrete, offset: Data | float) -> Array:
+    """How far u moves in each cell of this rank if the boundary moves by `offset`: that times its slope."""
+    space, distances = solution.space, offset if callable(offset) else lambda x: np.full(len(x), offset)
+    slopes = np.linalg.norm(space.with_ghosts(solution.w), axis=1)[space.dofmap].max(axis=1)
+    return slopes * boundary_errors(space, np.zeros((space.owned, 1)), distances)
 
 
 def quadrature_error(equation: Equation, solution: Discrete, fitted: bool) -> Part:

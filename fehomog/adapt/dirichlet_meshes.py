@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from math import factorial
 
 from mpi4py import MPI
 
@@ -34,19 +33,27 @@ _SLOWEST = 0.5  # measured exponent that is believed; pollution from elsewhere c
 _GROWTH = 3.0  # times as many cells, at which a step ends even so
 _ROUNDS = 40  # of bisection in one step; they shrink the cells at a corner a millionfold in 2D
 _SMALLEST = 1e-13  # edge, relative to the coordinates; a shorter one would keep under three digits
-_CHEAP = 5_000  # unknowns, below which a solve is all overhead, so that a lower degree saves nothing
+_GRADED = 16  # bisections at the obtuse corners of a polygon whose resolution is fixed: 256-fold
+_CHEAP = {2: 20_000, 3: 3_000}  # unknowns, up to which it saves a solve to start at this degree
 
 
 class Planned:
-    """A domain's own discretisations."""
+    """A domain's own discretisations. The attributes are those of `Bisected`."""
 
     moves = False
 
-    def __init__(self, equation: Equation, upcoming: Iterator[Discretisation], fitted: bool) -> None:
+    def __init__(
+        self, equation: Equation, upcoming: Iterator[Discretisation], fitted: bool, resolving: bool
+    ) -> None:
         self.equation, self.schedule, self.fitted = equation, Schedule(upcoming), fitted
         self.first = self.schedule.first
+        self.resolving = resolving
         # No defect shows how far a mesh is from the interfaces: only the changes do.
         self.fewest = 2 if fitted and not isinstance(equation.medium.cell, Shaped) else 3
+
+    @property
+    def second_dofs(self) -> int:
+        return (self.schedule[1] or self.first).dofs
 
 
 class Bisected:
@@ -54,6 +61,8 @@ class Bisected:
 
     Attributes:
         fitted: Whether the coefficients jump only between cells.
+        resolving: Whether the narrow features are resolved.
+        second_dofs: Room for the second discretisation.
         fewest: The solutions that an estimate needs.
         moves: Whether refinement moves nodes onto curves.
     """
@@ -81,21 +90,23 @@ class Bisected:
             if shaped or rough(found.source):
                 fit = fit_domain(mesh, medium, eps, [equation.f.field], found.medium, found.source, box)
             mesh = fit.mesh if fit else mesh
-        self.fitted = bool(fit) or not (shaped or rough(found.source))
+        self.fitted = self.resolving = bool(fit) or not (shaped or rough(found.source))
         self.fewest = 2 if self.fitted else 3
         self.moves = bool(domain.offset or (fit and len(fit.slivers(mesh)[0])))
         self.equation = replace(
             equation, fit=fit, outline=outline, weighted=dim == 2 or bool(outline.obtuse.any())
         )
-        self._corners, self._powers, self._seen = outline, np.empty(0), (np.empty(0), np.empty(0))
+        self._corners, self._powers, self._seen = outline, np.full(1, np.inf), (np.empty(0), np.empty(0))
         self._top = settings.degree or (3 if eps else 4)
-        degree = next(
-            (k for k in (3, 2) if len(mesh) * k**dim <= _CHEAP * (4 if k == 2 else 0.5) * factorial(dim - 1)),
-            1,
-        )
-        self.first = triangulation_discretisation(
-            Refinement.of(mesh), settings.degree or (2 if settings.n else degree)
-        )
+        whole = Refinement.of(mesh)
+        for _ in range(_GRADED if settings.n else 0):
+            whole = whole.bisected(self._exponents(whole.mesh) < 1.5)
+        whole = self._snapped(whole)
+        choices = [triangulation_discretisation(whole, k) for k in (1, 2, 3)]
+        self.first = choices[sum(choice.dofs <= _CHEAP[choice.degree] for choice in choices[1:])]
+        if settings.n or settings.degree:
+            self.first = replace(self.first, degree=settings.degree or 2)
+        self.second_dofs = 2 * self.first.enriched().dofs
 
     def _evened(self, mesh: Triangulation, width: float) -> Triangulation:
         """The mesh with cells that are no larger than those of a grid of this width."""
@@ -105,7 +116,7 @@ class Bisected:
         return mesh
 
     def refined(
-        self, mesh: Triangulation, degree: int, local: Array, level: float, shares: list[Array]
+        self, mesh: Triangulation, degree: int, local: Array, level: float, shares: list[Array], budget: int
     ) -> Discretisation:
         """The next discretisation, on which the `local` errors are to be a fraction of `level`.
 
@@ -125,18 +136,22 @@ class Bisected:
             if not marked.any() or len(current) > _GROWTH * len(mesh) + 600 // mesh.dim**2:
                 break
             step = Refinement.of(current).bisected(marked)
+            sizes = [triangulation_discretisation(*at).dofs for at in ((step, following), (whole, following))]
+            if sizes[0] > budget >= sizes[1] and (following > degree or len(current) > 1.5 * len(mesh)):
+                break  # a shorter step is still worth taking
             whole, errors = whole.then(step), self._predicted(step, errors, following)
-        return self._planned(whole, following)
+        return triangulation_discretisation(self._snapped(whole), following)
 
     def halved(self, mesh: Triangulation, degree: int) -> Discretisation:
         """The next discretisation, where there is no solution to go by."""
-        return self._planned(Refinement.of(mesh).bisected(divisible(mesh), every_edge=True), degree)
+        finer = Refinement.of(mesh).bisected(divisible(mesh), every_edge=True)
+        return triangulation_discretisation(self._snapped(finer), degree)
 
-    def _planned(self, refinement: Refinement, degree: int) -> Discretisation:
-        if self.moves:
-            fit, moved = self.equation.fit, self._domain.snapped(refinement.mesh)
-            refinement = replace(refinement, mesh=fit.snapped(moved) if fit else moved)
-        return triangulation_discretisation(refinement, degree)
+    def _snapped(self, refinement: Refinement) -> Refinement:
+        if not self.moves or refinement.mesh is refinement.source:
+            return refinement
+        fit, moved = self.equation.fit, self._domain.snapped(refinement.mesh)
+        return replace(refinement, mesh=fit.snapped(moved) if fit else moved)
 
     def _learn(self, mesh: Triangulation, local: Array) -> None:
         """Measure how the error falls at the vertices where it is largest, if their cells have shrunk."""

@@ -59,7 +59,7 @@ class DirichletSteps:
         subject: Discrete | None = None,
         impatient: bool = False,
     ) -> None:
-        self._task, self._meshes, self._goal, self._equation = task, meshes, goal, meshes.equation
+        self._task, self.meshes, self.goal, self._equation = task, meshes, goal, meshes.equation
         self._fixed, self._subject, self._impatient = fixed, subject, impatient
         self._tol = goal.tol or goal.aim or 0.0
         self._signs: list[Signs] = []  # of the solutions since the last failure
@@ -78,7 +78,7 @@ class DirichletSteps:
                 rtol = max(_RTOL, 1e-3 * min(start.defect, 0.1))
             elif start and not start.failure:
                 atol = _ALGEBRAIC * self._expected(start) / task.domain.response
-            accuracy = Accuracy(rtol, atol, self._goal.estimate)
+            accuracy = Accuracy(rtol, atol, self.goal.estimate)
             start, again = solve_on(self._equation, space, task.settings.options, accuracy, start), False
             if train and task.model and not (start.failure and self._equation.medium.operator.convex):
                 (task.model_error, again), self._trained = task.model(start), planned.dofs
@@ -94,9 +94,9 @@ class DirichletSteps:
 
     def solve(self, discretisation: Discretisation, history: list[Discrete]) -> Discrete:
         last = history[-1] if history else None
-        if not last and self._task.model and not self._fixed and isinstance(self._meshes, Planned):
+        if not last and self._task.model and not self._fixed and isinstance(self.meshes, Planned):
             # Settle the operator first, or its changes would pass for the mesh's.
-            head = filter(None, map(self._meshes.schedule.__getitem__, range(3)))
+            head = filter(None, map(self.meshes.schedule.__getitem__, range(3)))
             self._settle(
                 max(head, key=lambda planned: planned.dofs * (planned.dofs <= _TRAINING)), None, True
             )
@@ -106,9 +106,9 @@ class DirichletSteps:
         if solution.failure:
             self._signs, self._changes = [], []
         elif solution.traces:
-            self._signs.append(signs_of(self._equation, self._task.domain, solution, self._meshes.moves))
+            self._signs.append(signs_of(self._equation, self._task.domain, solution, self.meshes.moves))
             if len(self._signs) > 1 and last:
-                self._changes.append(distance(self._task.domain, last, solution, self._meshes.moves))
+                self._changes.append(distance(self._task.domain, last, solution, self.meshes.moves))
         return solution
 
     def describe(self, solution: Discrete) -> str:
@@ -116,7 +116,7 @@ class DirichletSteps:
         return f"{space.dofs:,} unknowns at degree {space.degree}: {solution.steps} Newton steps"
 
     def estimate(self, history: list[Discrete], final: bool) -> Answer[Discrete] | None:
-        if not final and (self._fixed or len(self._signs) < self._meshes.fewest):
+        if not final and (self._fixed or len(self._signs) < self.meshes.fewest):
             return None
         solution, finest = history[0 if self._fixed else -1], history[-1]
         size, noise = solution.size(), 1e-11 * largest(self._task.comm, np.abs(solution.u))
@@ -135,7 +135,7 @@ class DirichletSteps:
                 )
             if answer.estimate and (final or answer.obstacle or answer.meets(self._tol)):
                 self._quadrature = self._quadrature or quadrature_error(
-                    self._equation, finest, self._meshes.fitted
+                    self._equation, finest, self.meshes.fitted
                 )
                 answer.estimate += Estimate(
                     quadrature=self._quadrature.error, operator=search_error(self._equation, finest)
@@ -146,7 +146,9 @@ class DirichletSteps:
         signs, totals = self._signs[-1], [signs.total for signs in self._signs[-3:]]
         # Between solutions that are exact but for their residuals, a change calibrates nothing.
         distances = np.cumsum(self._changes[:-3:-1])[::-1] * (np.array(totals[:-1]) > 10 * noise)
-        error = calibrated(totals, distances.tolist(), _LEAST) * signs.discretisation / (signs.total or 1)
+        # Two changes are not both small by accident, so they may show that the guess was too high.
+        least = _LEAST * (1 - 2 / 3 * signs.correlated / (signs.total or 1) * (len(distances) > 1))
+        error = calibrated(totals, distances.tolist(), least) * signs.discretisation / (signs.total or 1)
         if solution is not history[-1]:
             error += 1.5 * self._changes[-1]
         solver = noise + 2 * solution.residual * self._task.domain.response
@@ -168,13 +170,13 @@ class DirichletSteps:
             return STALLED
         # Even at half as high an order again, the target may be out of reach.
         order = 1.5 * max(log(totals[0] / max(totals[1], 1e-300)), 0) / log(dofs[1] / dofs[0])
-        reachable = estimate.discretisation * (dofs[1] / self._goal.budget) ** order
-        if self._goal.tol and 20 * dofs[1] > self._goal.budget and reachable > target:
-            return f"at this rate it would pass the budget of {self._goal.budget:,}; {self._goal.advice}."
+        reachable = estimate.discretisation * (dofs[1] / self.goal.budget) ** order
+        if self.goal.tol and 20 * dofs[1] > self.goal.budget and reachable > target:
+            return f"at this rate it would pass the budget of {self.goal.budget:,}; {self.goal.advice}."
         return None
 
     def refine(self, history: list[Discrete]) -> Discretisation | str:
-        meshes, last = self._meshes, history[-1]
+        meshes, last = self.meshes, history[-1]
         if last.failure and (self._fixed or sum(bool(s.failure) for s in history) > _RETRIES):
             return "the solver failed."
         if self._fixed and len(history) == 1:
@@ -199,4 +201,4 @@ class DirichletSteps:
         level = max(local[open_].max(), *(part.error / _SPREAD for part in parts))
         shares = [mesh.gathered(part.shares) for part in parts if part.error > _SPREAD * local[open_].max()]
         with together(mesh.comm):
-            return meshes.refined(whole, degree, local * open_, level, shares)
+            return meshes.refined(whole, degree, local * open_, level, shares, self.goal.budget)

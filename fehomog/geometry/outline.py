@@ -15,7 +15,7 @@ from fehomog.support.errors import InputError
 
 CORNER_ANGLE = 35.0  # degrees; facets that turn by less may stand for a curve
 _FLAT = 1e-3  # radians; a kink's effect on u is about the square of this, and rounded coordinates make some
-_KINK = 0.1  # radians; curved facets that follow a smooth curve meet at less
+_KINK = 0.1  # radians; curved facets that follow a smooth curve meet at less, unless they bend far
 _POWER = 1.8  # of the distance: it admits solutions like r^λ for λ > 0.1, and at 2 would admit jumps of u
 _REACH = 0.25  # of the weight, in diameters
 
@@ -87,14 +87,14 @@ class Outline:
     @cached_property
     def true(self) -> Array:
         """Which corners are surely meant: those that turn far, or lie between two straight runs of facets."""
-        ridges = self.ridges
+        ridges, far = self.ridges, np.radians(CORNER_ANGLE)
         if self.curved:
-            return np.abs(ridges.turn) > _KINK
+            return np.abs(ridges.turn) > (self._bends[ridges.facets].max(axis=1) / 2).clip(_KINK, far)
         faces = lowest_linked(len(self.points), *ridges.facets[~self.sharp].T)
         inner = ~np.isin(self.vertices, ridges.vertices[self.sharp])
         runs = np.isin(faces, faces[inner.any(axis=1)])[ridges.facets].all(axis=1)
         # On a finely divided curve, some ridges pass for flat and some do not.
-        return runs & (np.abs(ridges.turn) > 10 * _FLAT) | (np.abs(ridges.turn) > np.radians(CORNER_ANGLE))
+        return runs & (np.abs(ridges.turn) > 10 * _FLAT) | (np.abs(ridges.turn) > far)
 
     @property
     def obtuse(self) -> Array:

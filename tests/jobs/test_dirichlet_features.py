@@ -110,3 +110,9 @@ def test_the_period_of_a_large_cell_is_reported():
     assert u.period == pytest.approx(2) and any("have the period 2" in line for line in u.warnings)
     u = fh.solve_dirichlet(F, f=1, eps=1 / 128, mesh=cell, n=4, estimate=False)
     assert u.period == pytest.approx(1 / 8) and not u.warnings
+
+
+def test_a_feature_that_no_mesh_can_follow_is_not_converged():
+    mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, 8)
+    with pytest.raises(fh.ConvergenceError, match="too narrow for the mesh"):
+        fh.solve_dirichlet(fh.Linear(), mesh, f="1 + 1e7*(abs(x1 - 0.3) < 1e-7)")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fehomog.fem.domains.features import Features, narrow, rough
+from fehomog.fem.domains.features import Features, rough
 from fehomog.fem.spaces.discretisation import Discretisation
 from fehomog.fem.spaces.mesh import Mesh
 from fehomog.fem.spaces.probes import Located
@@ -35,8 +35,8 @@ class Domain:
     """How far, in cell widths, a point of the domain may lie outside its meshes."""
     offset: Callable[[Array], Array] | None = None
     """If meshes only approximate the boundary: the distance of points from it."""
-    has_meshes = True
-    """Whether it has `discretisations` of its own."""
+    unfitted_meshes = True
+    """Whether its own `discretisations` can stand in for fitted ones that would be too large."""
     sides: Array | None = None
     """In 2D, the ends of the boundary's facets, if it is given by those."""
     outline: Outline | None = None
@@ -66,11 +66,13 @@ class Domain:
         plain = not (rough(found.source) or rough(found.boundary) or (eps and rough(found.medium)))
         return settings.n is not None or (plain and self.fits(medium, found.medium, eps, settings))
 
-    def hides(self, found: Features, eps: float | None, planned: Discretisation) -> bool:
-        """Whether one of them may have an error that one degree more would not show."""
-        width = planned.cells ** (-1 / self.dim)
-        small = eps is not None and narrow(found.medium, 2 * width * self.diameter / eps)
-        return small or narrow(found.source, 2 * width) or narrow(found.boundary, 2 * width)
+    def resolves(self, medium: Medium, eps: float | None) -> bool:
+        """Whether they are narrower at narrow features."""
+        return False
+
+    def width(self, cells: float) -> float:
+        """About that of the widest cell, in a first mesh of so many boxes."""
+        return 1.5 * float((self.upper - self.lower).prod() / cells) ** (1 / self.dim)
 
     @property
     def refinable(self) -> bool:

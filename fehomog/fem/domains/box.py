@@ -68,8 +68,8 @@ class Box(Domain):
             return not isinstance(medium.cell, Shaped) and super().suits(medium, found, eps, settings)
         return not (eps and oblique(found.medium))
 
-    def hides(self, found: Features, eps: float | None, planned: Discretisation) -> bool:
-        return not planned.fast and super().hides(found, eps, planned)
+    def resolves(self, medium: Medium, eps: float | None) -> bool:
+        return not (eps and isinstance(medium.cell, Meshed) and self._copies(medium, eps))
 
     def skirts(self, x: Array) -> Array:
         return (np.minimum(x - self.lower, self.upper - x) < self.margin).any(axis=1)

@@ -24,6 +24,14 @@ class Features:
     def complete(self) -> bool:
         return self.medium.complete and self.source.complete and self.boundary.complete
 
+    def finer_than(self, width: float, sizes: Array, period: float | None) -> bool:
+        """Whether something may fall between the points of cells of this `width`, in a box of these `sizes`.
+
+        The medium counts only if it has a `period`.
+        """
+        data = _narrow(self.source, width / sizes) or _narrow(self.boundary, width / sizes)
+        return data or bool(period and _narrow(self.medium, width / period))
+
 
 def oblique(found: Survey) -> bool:
     """Whether there are jumps or kinks that no grid can follow."""
@@ -35,10 +43,12 @@ def rough(found: Survey) -> bool:
     return oblique(found) or len(found.spots) > 0 or any(map(len, (*found.breaks, *found.kinks)))
 
 
-def narrow(found: Survey, width: float) -> bool:
-    """Whether something may fall between the points of cells that are this wide, as a fraction."""
-    gaps = [np.diff(x, prepend=0, append=1) for x in found.breaks]
-    return any((gap[gap > 0] < width / 2).any() for gap in gaps) or bool((found.spots.width < width).any())
+def _narrow(found: Survey, width: Array | float) -> bool:
+    """Whether something is narrower than cells of this width, as a fraction along each axis."""
+    widths = np.broadcast_to(width, len(found.breaks))
+    gaps = (np.diff(x, prepend=0, append=1) for x in found.breaks)
+    thin = any((gap[gap > 0] < wide / 2).any() for gap, wide in zip(gaps, widths, strict=True))
+    return thin or bool((found.spots.width < np.minimum(widths, 1)).any())
 
 
 def resolving(nodes: Array, found: Survey, axis: int, layers: int, parts: int) -> Array:

@@ -1,7 +1,6 @@
 """Domains that users give: their own meshes, and polygons."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from math import factorial
 from typing import Any
 
@@ -29,7 +28,7 @@ from fehomog.support.parallel import largest
 class Given(Domain):
     """The user's own mesh, on which the degree rises. `data` is the same mesh, if every rank has it."""
 
-    given = True
+    given, unfitted_meshes = True, False
 
     def __init__(self, mesh: Mesh, name: str, data: MeshData | None = None) -> None:
         self._mesh, self._name, self._data = mesh, name, data
@@ -47,7 +46,7 @@ class Given(Domain):
         nodes = mesh.nodes()
         self.lower = np.array([-largest(mesh.comm, -x) for x in nodes.T])
         self.upper = np.array([largest(mesh.comm, x) for x in nodes.T])
-        self.width = largest(mesh.comm, np.ptp(nodes, axis=1))
+        self._width = largest(mesh.comm, np.ptp(nodes, axis=1))
         self._count = mesh.native.topology.index_map(mesh.dim).size_global
 
     def describe(self) -> Any:
@@ -67,14 +66,13 @@ class Given(Domain):
         return Triangulation.of(self._data or collect(self._mesh))
 
     def suits(self, medium: Medium, found: Features, eps: float | None, settings: Settings) -> bool:
-        smooth = not (self.outline and self.outline.singular) and self.width <= self.widest(medium, eps)
+        smooth = not (self.outline and self.outline.singular) and self._width <= self._widest(medium, eps)
         return settings.n is not None or (smooth and super().suits(medium, found, eps, settings))
 
-    def hides(self, found: Features, eps: float | None, planned: Discretisation) -> bool:
-        coarsest = replace(planned, cells=np.prod(self.upper - self.lower) / self.width**self.dim)
-        return bool(self.outline and self.outline.singular) or super().hides(found, eps, coarsest)
+    def width(self, cells: float) -> float:
+        return self._width
 
-    def widest(self, medium: Medium, eps: float | None) -> float:
+    def _widest(self, medium: Medium, eps: float | None) -> float:
         """How wide its cells may be, to show the microstructure."""
         return 1.001 * period_length(medium, eps) / cells_per_period(medium) if eps else np.inf
 
@@ -83,9 +81,9 @@ class Given(Domain):
     ) -> Iterator[Discretisation]:
         if settings.n is not None:
             raise InputError("n: has no meaning on a domain that is given as a mesh")
-        if self.width > (limit := self.widest(medium, eps)):
+        if self._width > (limit := self._widest(medium, eps)):
             raise InputError(
-                f"domain: the mesh is too coarse for eps = {eps:g}: it has cells {self.width:.3g} wide, and"
+                f"domain: the mesh is too coarse for eps = {eps:g}: it has cells {self._width:.3g} wide, and"
                 f' they may be at most {limit:.3g}. Refine it, set tol alone, or use eps = "homogenized".'
             )
         cells = self._count / (1 if self._mesh.cell in TENSOR_CELLS else factorial(self.dim))
@@ -102,7 +100,7 @@ class Given(Domain):
 class Polygonal(Domain):
     """A polygon. It has no meshes but those that are refined from its triangulation."""
 
-    has_meshes = False
+    unfitted_meshes = False
 
     def __init__(self, polygon: Polygon) -> None:
         mesh = polygon.mesh()
