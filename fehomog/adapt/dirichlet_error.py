@@ -73,9 +73,9 @@ def signs_of(equation: Equation, domain: Domain, solution: Discrete, curved: boo
         slivers = _effect(
             equation, solution, np.abs(cell_sliver_errors(pieces, *_integrand(equation, solution)))
         )
-    return Signs(
-        blamed, largest(comm, local), Part(traces.spread + correlated, traces.defects), correlated, moved, slivers
-    )
+    # Δ⁻¹ stands in for the operator's inverse, which is larger the more anisotropic that is.
+    spread = Part(traces.anisotropy * traces.spread + correlated, traces.defects)
+    return Signs(blamed, largest(comm, local), spread, correlated, moved, slivers)
 
 
 def displaced(solution: Discrete, offset: Data | float) -> Array:

@@ -98,6 +98,7 @@ class Traces(NamedTuple):
     swings: Array  # the range on each cell of Δ⁻¹G, which for the Laplacian is the error itself
     spread: float  # its largest size
     square: float  # with a period: Δ⁻¹ of the defect's mean square, over the mean size of the Hessian
+    anisotropy: float  # the largest |B|²/d, from 1 up to d
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +160,11 @@ def solve_on(
             defect = scheme.defect(outcome.state) / size if size > 0 else 0.0
             work = outcome.steps, scheme.solver.iterations - before
         u = poisson.potential(w, g)
-        traces = _traces(policy, w, poisson, bool(equation.eps)) if accuracy.traced and not outcome.failure else None
+        traces = (
+            _traces(policy, w, poisson, bool(equation.eps))
+            if accuracy.traced and not outcome.failure
+            else None
+        )
     residual = outcome.residual.norm / root
     return Discrete(
         space, w, u_space, u, policy, f, defect, residual, traces, boundary.gap, *work, outcome.failure
@@ -182,9 +187,10 @@ def _with_boundary(scheme: Scheme, boundary: Tangential, w: Array) -> Array:
 
 def _traces(policy: Policy, w: Array, poisson: Poisson, periodic: bool) -> Traces:
     space, mesh, target = policy.space, policy.space.mesh, poisson.target
-    squares, size = policy.G**2, 0.0
+    squares, size, stiffest = policy.G**2, 0.0, 0.0
     for part, Dw in space.gradients(w):
         size += float(space.weights[part] @ np.sqrt(matrices.contract(Dw, Dw)))
+        stiffest = max(stiffest, float(matrices.contract(*[policy.B[part]] * 2).max()))
         for i, j in combinations(range(space.dim), 2):
             squares[part] += (Dw[:, i, j] - Dw[:, j, i]) ** 2
     defects = cell_integrals(space, squares)
@@ -200,4 +206,5 @@ def _traces(policy: Policy, w: Array, poisson: Poisson, periodic: bool) -> Trace
         np.ptp(target.with_ghosts(error)[target.dofmap, 0], axis=1),
         largest(space.comm, np.abs(error)),
         unit * whole / max(size, np.sqrt(whole * space.volume), 1e-300),
+        largest(space.comm, stiffest) / space.dim,
     )
