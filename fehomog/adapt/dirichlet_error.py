@@ -21,7 +21,7 @@ from fehomog.support.checks import Array
 from fehomog.support.parallel import largest, total
 
 _LOCAL = 0.1  # a smooth u's error in a cell, over the defect there times (width / degree)²; it was measured
-_CORRELATED = 0.3  # likewise for the squared defect; checkerboards give 0.1 to 1.5, as the changes then show
+_CORRELATED = 0.6  # likewise for the squared defect; checkerboards give 0.2 to 3.0, as the changes then show
 _SAMPLES = 4000  # points all over the domain, and as many in the cells of the finer mesh
 
 
@@ -74,7 +74,7 @@ def signs_of(equation: Equation, domain: Domain, solution: Discrete, curved: boo
             equation, solution, np.abs(cell_sliver_errors(pieces, *_integrand(equation, solution)))
         )
     # Δ⁻¹ stands in for the operator's inverse, which is larger the more anisotropic that is.
-    spread = Part(traces.anisotropy * traces.spread + correlated, traces.defects)
+    spread = Part(traces.anisotropy * traces.spread + correlated, traces.shares)
     return Signs(blamed, largest(comm, local), spread, correlated, moved, slivers)
 
 

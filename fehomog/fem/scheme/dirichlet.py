@@ -93,11 +93,11 @@ class Equation:
 class Traces(NamedTuple):
     """What the defect (G, rot w) tells of the error of u."""
 
-    defects: Array  # squared, on each cell, in the scheme's measure
+    shares: Array  # its square on each cell, weighted by Green's function where it is used
     local: Array  # its size on each cell, times the square of the cell's width
     swings: Array  # the range on each cell of Δ⁻¹G, which for the Laplacian is the error itself
     spread: float  # its largest size
-    square: float  # with a period: Δ⁻¹ of the defect's mean square, over the mean size of the Hessian
+    square: float  # with a period: the sum of the shares, over the integral of the Hessian's size
     anisotropy: float  # the largest |B|²/d, from 1 up to d
 
 
@@ -193,18 +193,18 @@ def _traces(policy: Policy, w: Array, poisson: Poisson, periodic: bool) -> Trace
         stiffest = max(stiffest, float(matrices.contract(*[policy.B[part]] * 2).max()))
         for i, j in combinations(range(space.dim), 2):
             squares[part] += (Dw[:, i, j] - Dw[:, j, i]) ** 2
-    defects = cell_integrals(space, squares)
-    size, whole = total(space.comm, np.array([size, defects.sum()]))
-    volumes = space.by_cell(space_on(mesh, space.degree).weights)
-    error = poisson.response(volumes * space.by_cell(policy.G))
-    unit = largest(space.comm, poisson.response(volumes)) if periodic else 0.0
+    defects, volumes = cell_integrals(space, squares), space.by_cell(space_on(mesh, space.degree).weights)
+    error, shares = poisson.response(volumes * space.by_cell(policy.G)), defects
+    if periodic or mesh.refinement:  # Δ⁻¹1 is the integral of Green's function
+        shares = defects * target.with_ghosts(poisson.response(volumes))[target.dofmap, 0].max(axis=1).clip(0)
+    size, whole, weighted = total(space.comm, np.array([size, defects.sum(), shares.sum()]))
     # A thin cell counts by its thickness.
     widths = space.dim / (space.inverse_jacobians()[:, 0] ** 2).sum(axis=(1, 2))
     return Traces(
-        defects,
+        shares,
         widths * np.sqrt(defects / cell_integrals(space, np.ones(1))),
         np.ptp(target.with_ghosts(error)[target.dofmap, 0], axis=1),
         largest(space.comm, np.abs(error)),
-        unit * whole / max(size, np.sqrt(whole * space.volume), 1e-300),
+        periodic * weighted / max(size, np.sqrt(whole * space.volume), 1e-300),
         largest(space.comm, stiffest) / space.dim,
     )
