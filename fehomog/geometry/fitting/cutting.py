@@ -20,9 +20,7 @@ _SQUEEZED = 0.2  # but no cell shrinks to less than this share
 def cut(mesh: Triangulation, regions: Regions, pending: Array) -> tuple[Triangulation, Array]:
     """The mesh cut along each cell's `pending` switch, unless that is -1 or must wait; and the parents."""
     switch = _apart(mesh, pending)
-    nearby, parents = np.full(mesh.vertices.max() + 1, -1), np.arange(len(mesh))
-    nearby[mesh.vertices[switch >= 0]] = switch[switch >= 0, None]
-    nearby = np.where(switch >= 0, switch, nearby[mesh.vertices].max(axis=1))
+    nearby, parents = _nearby(mesh, switch), np.arange(len(mesh))
     nearby[(pending >= 0) & (pending < nearby)] = -1
     frame = Frame(mesh, regions)
     placed = frame.interfaces.numbers[frame.switch == nearby[frame.interfaces.cells], : mesh.dim].ravel()
@@ -41,9 +39,29 @@ def cut(mesh: Triangulation, regions: Regions, pending: Array) -> tuple[Triangul
     mesh, step = split(mesh, found.edges[order], found.ends[order, 0], found.t[order])
     parents = parents[step]
     free = np.isnan(regions.branches[mesh.phases, nearby[parents]])
-    return _labelled(
-        Sides(mesh, regions, np.where(free, nearby[parents], -1), placed), switch[parents] >= 0
-    ), parents
+    sides = Sides(mesh, regions, np.where(free, nearby[parents], -1), placed)
+    return _labelled(sides, switch[parents] >= 0), parents
+
+
+def reopened(mesh: Triangulation, regions: Regions, pending: Array) -> tuple[Triangulation, Array]:
+    """Cells beside pending ones lose their label and are pending again, if refinement has shown it wrong."""
+    nearby, placed = _nearby(mesh, pending), Frame(mesh, regions).interfaces.numbers
+    labels = regions.branches[mesh.phases, nearby]
+    sides = Sides(mesh, regions, np.where((pending < 0) & ~np.isnan(labels), nearby, -1), placed)
+    across = sides.offsets * (labels[sides.cells] + 0.5 - sides.target)[:, None] < 0
+    stale, phases = (
+        sides.cells[(across & ~np.isin(mesh.vertices[sides.cells], placed)).any(axis=1)],
+        mesh.phases.copy(),
+    )
+    phases[stale] = regions.with_branch(phases[stale], nearby[stale], np.full(len(stale), np.nan))
+    return replace(mesh, phases=phases), np.where(phases == mesh.phases, pending, nearby)
+
+
+def _nearby(mesh: Triangulation, switch: Array) -> Array:
+    """Each cell's `switch`, or where that is -1, that of a cell with a common vertex."""
+    at_vertices = np.full(mesh.vertices.max() + 1, -1)
+    at_vertices[mesh.vertices[switch >= 0]] = switch[switch >= 0, None]
+    return np.where(switch >= 0, switch, at_vertices[mesh.vertices].max(axis=1))
 
 
 def _apart(mesh: Triangulation, switch: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fehomog.geometry.fitting.crossings import widened
-from fehomog.geometry.fitting.cutting import cut
+from fehomog.geometry.fitting.cutting import cut, reopened
 from fehomog.geometry.fitting.regions import CHUNK, Regions, branches
 from fehomog.geometry.fitting.snapping import slivers, snapped
 from fehomog.geometry.numbering import ragged
@@ -25,7 +25,7 @@ _INSIDE = np.sqrt([2.0, 3.0, 5.0, 41.0])  # weights of sample points that no rou
 
 
 def fitted(mesh: Triangulation, regions: Regions) -> Triangulation | None:
-    """The mesh, whose phases are bases, refined and cut into regions. None if that takes too many cells."""
+    """The mesh, whose phases are bases, refined and cut into regions. None if that cannot be afforded."""
     mesh = replace(mesh.second_order(), phases=regions.numbers(mesh.phases))
     for opaque in np.flatnonzero(regions.switches.opaque):
         mesh = _cornered(mesh, regions, int(opaque))
@@ -38,7 +38,10 @@ def fitted(mesh: Triangulation, regions: Regions) -> Triangulation | None:
         old, switch = found
         if (switch < 0).all():
             return _labelled(old, regions)
-        mesh, parents = _cut_and_bent(old, regions, switch)
+        try:
+            mesh, parents = _cut_and_bent(old, regions, switch)
+        except np.linalg.LinAlgError:  # surfaces so nearly coincide that round-off has flattened a cell
+            return None
         same = (mesh.nodes == old.nodes[parents]).all(axis=(1, 2)) & (mesh.phases == old.phases[parents])
         switch, changed = switch[parents], np.flatnonzero(~same)
     return _labelled(mesh, regions)
@@ -161,6 +164,7 @@ def _cut_and_bent(mesh: Triangulation, regions: Regions, switch: Array) -> tuple
             break
         finer = Refinement.of(mesh).bisected(marked)
         mesh, switch, first = snapped(finer.mesh, regions)[0], switch[finer.parents], first[finer.parents]
+        mesh, switch = reopened(mesh, regions, switch)
     return result, first[parents]
 
 
