@@ -11,8 +11,6 @@ from fehomog.support.checks import Array
 
 if TYPE_CHECKING:
     from fehomog.geometry.meshdata import MeshData
-    from fehomog.media.features import Survey
-    from fehomog.media.shapes.sources import Source
 
 
 class Microstructure:
@@ -105,10 +103,10 @@ class Meshed(Microstructure):
 class Shaped(Meshed):
     """A box at the origin, whose phases are bounded by surfaces that meshes are fitted to."""
 
-    def phase_node(self, source: "Source") -> int:
-        """The phase as a node of the source's formulas."""
+    def phase_node(self, source: Any) -> int:
+        """The phase as a node of the formulas of a `shapes.sources.Source`."""
         raise NotImplementedError
 
-    def surveys(self, dim: int) -> Sequence["Survey"]:
+    def surveys(self, dim: int) -> Sequence[Any]:
         """What a search found of the phases' planes and small features, if they need one."""
         return ()

@@ -17,7 +17,8 @@ def sign_changes(f: Functions, start: Array, end: Array, opaque: Array) -> Array
     """The t in [0, 1] at which f passes from the sign of `start` to that of `end`."""
     roots = np.empty(len(start))
     roots[opaque] = _by_sides(f, np.flatnonzero(opaque), start[opaque])
-    todo = np.flatnonzero(~opaque)
+    todo: Array = np.flatnonzero(~opaque)
+    a: Array
     a, b, fa, fb = np.zeros(len(todo)), np.ones(len(todo)), start[todo], end[todo]
     small = _PRECISION * np.minimum(np.abs(start), np.abs(end))
     for step in range(200):  # the Illinois method, with bisection where it is slow

@@ -9,8 +9,9 @@ from fehomog.geometry.fitting.validity import jacobians
 from fehomog.geometry.meshdata import MeshData, merged
 from fehomog.geometry.triangulation import Refinement, Triangulation
 from fehomog.media.base import Shaped
-from fehomog.media.fitted import Fit, fit_shape
 from fehomog.media.meshcell import MAX_REFINED
+from fehomog.media.shapes.fit import Fit
+from fehomog.media.shapes.start import fit_shape
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError

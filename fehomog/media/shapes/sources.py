@@ -11,7 +11,7 @@ from fehomog.media.coefficient import Field
 from fehomog.media.expression import Expression
 from fehomog.media.formulas.tree import Tree
 from fehomog.media.medium import Medium
-from fehomog.media.shapes.switches import ROUGH, Formulas
+from fehomog.media.shapes.rewriting import ROUGH, Formulas
 from fehomog.media.shapes.traced import traced
 from fehomog.media.slow import takes_x
 from fehomog.support.checks import Array
