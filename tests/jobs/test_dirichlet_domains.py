@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fehomog as fh
-from fehomog.geometry.meshdata import merged
+from fehomog.geometry.meshdata import MeshData, merged
 from fehomog.geometry.shapes import shape
 
 L_SHAPE = [[-1, -1], [0, -1], [0, 0], [1, 0], [1, 1], [-1, 1]]
@@ -137,3 +137,15 @@ def test_a_convex_polyhedron():
     u = fh.solve_dirichlet(fh.Linear(), merged("hexahedron", 1, cells, [0] * 3), f=1, g=exact, tol=5e-3)
     x = np.concatenate(np.random.default_rng(0).dirichlet([0.2] * 8, 300) @ cells)
     assert np.abs(u(x) - exact(x.T)).max() <= u.error_estimate
+
+
+def test_a_slit():
+    points = np.array([[0, 0], [1, 0], [1, 1], [-1, 1], [-1, -1], [1, -1], [1, 0.0]])
+    cells = np.array([[0, i, i + 1] for i in range(1, 6)])
+
+    def exact(x):
+        return np.sqrt(np.abs(np.hypot(*x) - x[0]) / 2)
+
+    mesh = MeshData("triangle", 1, points, cells, np.zeros(5, dtype=int))
+    u = fh.solve_dirichlet(fh.Linear(), mesh, g="sqrt(abs(hypot(x1, x2) - x1)/2)", tol=1e-2)
+    assert worst(u, exact) <= u.error_estimate
