@@ -38,11 +38,11 @@ type _Lessons = list[tuple[int, Known]]  # solutions, with the indices of their 
 
 
 class Continuation:
-    """Solves at many points on one rank, to `tol` if that is looser than the solver's."""
+    """Solves at many points, each on one rank. `tol` is the solver's, and may be raised between solves."""
 
-    def __init__(self, solver: CellSolver, tol: float = 0.0) -> None:
+    def __init__(self, solver: CellSolver) -> None:
         self._solver, self._meshes = solver, solver.meshes
-        self._tol = solver.tol and max(solver.tol, tol)
+        self.tol = solver.tol
         self._sharing = not self._meshes.exact and (solver.settings.estimate or not self._meshes.fixed)
         self._problems: list[CellProblem] = []  # of the last anchor
         self._slopes = 0.0  # the relative error of its slopes
@@ -121,15 +121,15 @@ class Continuation:
         if answer.reason:
             return []
         estimate = answer.estimate or Estimate()
+        alone = estimate.discretisation / doubt
         if len(answer.history) > 1:
             lone = cell_error.unestimated([solution], 0, answer.problem)
-            cell_error.set_discretisation_error(
-                lone, [found or self._solver.indicators(answer.problem, solution)]
-            )
-            doubt = max(1.0, estimate.discretisation / ((lone.error or 0.0) + 100 * solution.noise + 1e-300))
-        excess = (estimate.total - estimate.solver) / max(
-            (self._tol or _ROUGH) * answer.scale, answer.floor, 1e-300
-        )
+            found = found or self._solver.indicators(answer.problem, solution)
+            cell_error.set_discretisation_error(lone, [found])
+            alone = lone.error or 0.0
+            doubt = max(1.0, estimate.discretisation / (alone + 100 * solution.noise + 1e-300))
+        allowed = max((self.tol or _ROUGH) * answer.scale, answer.floor, 1e-300)
+        excess = (alone / _NARROW + estimate.quadrature + estimate.geometry) / allowed
         reach = max(float(np.linalg.norm(point)), answer.scale / (solution.slope_size or math.inf)) / 2
         return [
             (
@@ -183,7 +183,7 @@ class Continuation:
             return None, []
         evidence, (first, nearest) = Evidence(solver.indicators, self._meshes.unfitted), self._start(point)
         # As in the loop, a linear operator's slopes are held to more, since they are its real results.
-        tol, goal = self._tol or DEFAULT_TOL, self._tol or _ROUGH
+        tol, goal = self.tol or DEFAULT_TOL, self.tol or _ROUGH
         rtol = tol / 10 if F.is_linear else 0.1 * math.sqrt(tol)
         slopes = max(2 * self._slopes, tol if F.is_linear else 2 * math.sqrt(tol))
         history: list[Solution] = []
@@ -197,7 +197,12 @@ class Continuation:
             evidence.record(problem, solution)
             doubt = nearest.doubt if nearest and len(history) == 1 else 1.0
             answer = _assessed(history, problem, evidence, goal, doubt)
-            if len(history) == 1 and first and answer.meets(_NARROW * goal) and not answer.meets(goal):
+            if (
+                len(history) == 1
+                and first
+                and answer.meets(_NARROW * doubt * goal)
+                and not answer.meets(goal)
+            ):
                 # A coarser solution can confirm this one, for less than a finer one would cost.
                 first -= 1
                 coarser = self._problem(first)
@@ -215,7 +220,7 @@ class Continuation:
                 answer.warnings += [UNFITTED] * self._meshes.unfitted + [INCOMPLETE] * (
                     not solver.survey.complete
                 )
-                answer = judged(answer, Goal(self._tol, solver.settings.budget))
+                answer = judged(answer, Goal(self.tol, solver.settings.budget))
                 return answer, self._lessons(first, answer, evidence.found[-1], doubt)
         return None, []
 

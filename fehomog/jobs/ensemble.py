@@ -31,7 +31,7 @@ def ensemble_mean(
 ) -> Ensemble:
     """Solve the cell problem for `samples` draws of the operator's random tiles, spread over the ranks.
 
-    `seed` defaults to the pattern's. The other options are those of `solve_cell`.
+    `seed` defaults to the pattern's. The other options are those of `solve_cell`, with `p`, `u` and `x`.
     """
     cell, comm = cell_of(F), read_comm(comm)
     if not isinstance(cell, RandomTiles):

@@ -56,12 +56,13 @@ class RateErrors:
                 raise InputError("operator: its coefficients are constant, so there is nothing to homogenize")
             if self.random and not medium.piecewise_constant:
                 raise InputError(
-                    "operator: on random tiles, rates need coefficients that are constant in each phase"
+                    "operator: on random tiles, rates need coefficients that are constant in each phase,"
+                    " without slow variables"
                 )
             n = None if domain.given else settings.n or _default_cells(medium)
             self.settings = replace(settings, n=n, degree=settings.degree or 2)
             self._matched = isinstance(domain, Box) and domain.fits(
-                medium, survey(medium), 1.0, self.settings
+                medium, survey(medium, (domain.lower, domain.upper)), 1.0, self.settings
             )
             self._matched &= isinstance(medium.cell, Tiled) and medium.dim > 1
 
@@ -70,13 +71,15 @@ class RateErrors:
         assert self.settings.degree
         degrees = (self.settings.degree, self.settings.degree + 1)
         operators = [self._effective(degree, seed) for degree in degrees[: 1 + self._matched]]
-        tol = 1e-9 if self.medium.dim == 1 else 3e-3
+        cheap = self.medium.dim == 1 and not self.medium.slow
+        tol = 1e-9 if cheap else 3e-3
         limits = [self._limit(members, tol) for members in operators]
-        if self.medium.dim > 1 and not self.random:
+        if not cheap and not self.random:
             # ū needs to be only a little more accurate than the smallest error.
             smallest = self._errors(float(sizes.min()), degrees[0], limits[0], (), self._comm)[2]
             size = float(np.ptp(limits[0].u)) * limits[0].space.volume
-            if (needed := max(RESOLVED / 3 * smallest / max(size, 1e-300), 1e-5)) < tol:
+            least = 1e-7 if self.medium.dim == 1 else 1e-5
+            if (needed := max(RESOLVED / 3 * smallest / max(size, 1e-300), least)) < tol:
                 limits = [self._limit(members, needed) for members in operators]
 
         def measure(task: tuple[int, int], comm: Any = MPI.COMM_SELF) -> Array:

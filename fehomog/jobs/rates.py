@@ -37,7 +37,7 @@ def convergence_rates(
     dim: int | None = None,
     **options: Unpack[SolverOptions],
 ) -> RatesResult:
-    """Measure how fast the solutions of F(D²u, x/ε) = f, u = g tend to the homogenized one.
+    """Measure how fast the solutions of F(D²u, ∇u, u, x, x/ε) = f, u = g tend to the homogenized one.
 
     With the random pattern every tile of the domain, of width ε / tiles, is drawn anew for each ε and
     each of the `samples`, which are spread over the ranks. `seed` defaults to the pattern's.
@@ -84,7 +84,8 @@ def convergence_rates(
         reason=None
         if enough
         else f"{unresolved}, which leaves no rate; raise n or degree, or take larger eps.",
-        warnings=[f"Left out of the fit: {unresolved}."] if enough and not resolved.all() else [],
+        warnings=study.medium.warnings
+        + [f"Left out of the fit: {unresolved}."] * (enough and not resolved.all()),
         seconds=0.0,
         problem=describe(study.medium)
         | {

@@ -21,7 +21,7 @@ from fehomog.media.description import describe, is_homogeneous
 from fehomog.media.medium import Medium
 from fehomog.media.slow import read_vector
 from fehomog.operators.base import Operator
-from fehomog.operators.convexity import check_convex
+from fehomog.operators.tangents.convexity import check_convex
 from fehomog.results.sweep import EigenvalueGrid, Point, SweepResult, read_matrices
 from fehomog.support.checks import Array
 from fehomog.support.options import Settings, SolverOptions, solver_options

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from fehomog.adapt.cell_error import CellAnswer
 from fehomog.fem.scheme.potential import potential, potential_space
 from fehomog.fem.spaces.probes import Located
 from fehomog.geometry.locate import read_points
 from fehomog.results.dirichlet import DirichletResult
 from fehomog.support import checks
 from fehomog.support.checks import Array
-from fehomog.support.errors import ConvergenceError
-from fehomog.support.parallel import spread
+from fehomog.support.parallel import largest
 
 
 class TwoScale:
@@ -19,6 +19,7 @@ class TwoScale:
 
     It holds in the interior: it has no boundary layer. Points whose Q differ by less than the
     fraction `spacing` share one corrector, which adds about that relative error to the corrections.
+    A drift, a discount and slow variables are frozen at ∇ū, ū and x, and must be as close.
     Its methods are collective, with the same points on every rank.
     """
 
@@ -34,31 +35,38 @@ class TwoScale:
         """The fine-scale Hessian at points, with shape (N, d, d)."""
         return self._u_bar.hessian(points) + self._correct(points, hessian=True)
 
-    def _correct(self, points: Any, hessian: bool) -> Array:
-        Q, solver, sign = self._u_bar.hessian(points), self._F.solver, self._F.sign
-        y = solver.medium.cell.wrap(read_points("points", points, solver.medium.dim) / self.eps)
-        groups, left = [], np.arange(len(Q))
+    def _groups(self, z: Array, x: Array) -> list[Array]:
+        """The points that share a corrector. The domain's size puts p, u and x in the units of Q."""
+        form, u_bar = self._F.tangents.form, self._u_bar
+        nodes = u_bar.fields.mesh.geometry.values.reshape(-1, form.dim).T
+        size = max(largest(u_bar.comm, along) + largest(u_bar.comm, -along) for along in nodes)
+        powers, groups, left = size ** np.arange(len(form.groups)), [], np.arange(len(z))
         while len(left):
-            near = np.linalg.norm(Q[left] - Q[left[0]], axis=(1, 2)) <= self.spacing * np.linalg.norm(
-                Q[left[0]]
-            )
+            reach = self.spacing * powers * np.cumsum(form.lengths(z[left[0]]) / powers)
+            near = (form.lengths(z[left] - z[left[0]]) <= reach).all(axis=1)
+            near &= np.linalg.norm(x[left] - x[left[0]], axis=1) <= self.spacing * size
             groups.append(left[near])
             left = left[~near]
+        return groups
 
-        def correct(group: Array) -> Array:
-            answer = solver.solve(sign * Q[group].mean(axis=0), polish=False)
-            if answer.reason:
-                raise ConvergenceError(
-                    f"a cell problem of the reconstruction is not converged: {answer.reason}"
-                )
+    def _correct(self, points: Any, hessian: bool) -> Array:
+        u_bar, F, form = self._u_bar, self._F, self._F.tangents.form
+        Q = u_bar.hessian(points)
+        z = F.sign * form.jets(Q, *(u_bar.gradient(points), u_bar(points)) if form.first_order else ())
+        points = read_points("points", points, form.dim)
+        x, y = points[:, form.slow], F.medium.cell.wrap(points / self.eps)
+        groups = self._groups(z, x)
+
+        def correct(k: int, answer: CellAnswer) -> Array:
             space, w = answer.solution.space, answer.solution.state.w
-            located = Located(space.mesh, y[group], slack=0.5)
+            located = Located(space.mesh, y[groups[k]], slack=0.5)
             if hessian:
-                return sign * located.hessians(space, w)
+                return F.sign * located.hessians(space, w)
             target = potential_space(space)
-            return sign * located.values(target, potential(space, w, target))[:, 0]
+            return F.sign * located.values(target, potential(space, w, target))[:, 0]
 
+        means = (np.array([part[group].mean(axis=0) for group in groups]) for part in (z, x))
         result = np.empty(Q.shape if hessian else len(Q))
-        for group, values in zip(groups, spread(self._u_bar.comm, correct, groups), strict=True):
+        for group, values in zip(groups, F.solve_all(*means, correct, u_bar.comm, F.run()), strict=True):
             result[group] = values
         return result
