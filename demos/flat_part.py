@@ -32,6 +32,6 @@ if curves[0.5].comm.rank == 0:
 
 # By Hopf and Cole, H̄(P) is the principal eigenvalue of (ν d/dy + P)² + cos 2πy: here in Fourier modes.
 k = np.arange(-30, 31)
-for nu, curve in curves.items():
-    matrix = np.diag((2j * np.pi * nu * k + P[-1]) ** 2) + (np.abs(k - k[:, None]) == 1) / 2
-    assert abs(curve.values[-1] - np.linalg.eigvals(matrix).real.max()) < 1e-5
+cosine = (np.abs(k - k[:, None]) == 1) / 2
+exact = [np.linalg.eigvals(np.diag((2j * np.pi * nu * k + P[-1]) ** 2) + cosine).real.max() for nu in curves]
+assert np.allclose([curve.values[-1] for curve in curves.values()], exact, rtol=0, atol=1e-5)
