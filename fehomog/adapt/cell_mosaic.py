@@ -40,9 +40,8 @@ def sharpen(answer: CellAnswer, whole: Indicators, options: tuple[Options, Optio
     index = _patches(grid.shape, whole)
     phases = medium.cell.phase_at((index.reshape(-1, space.dim) + 0.5) * widths).reshape(index.shape[:-1])
     medium.cell = ImageCell(phases, pixel_size=widths)
-    mesh = on_grid(
-        space.comm, Grid(tuple(np.arange(n + 1) * h for n, h in zip(phases.shape, widths, strict=True)), True)
-    )
+    axes = [np.arange(phases.shape[i] + 1) * width for i, width in enumerate(widths)]
+    mesh = on_grid(space.comm, Grid(tuple(axes), True))
     found: list[Indicators] = []
     for degree in (space.degree, space.degree + 1):
         with closing(CellProblem(medium, space_on(mesh, degree), options)) as part:

@@ -52,7 +52,7 @@ def host_of(cells: Cells, comm: Any) -> Host:
         kind = geometry.cell_type, geometry.degree
         x = _at_nodes(geometry, fenics.coordinate_element(*kind, cells.dim)[0].basix_element)
         count = int(largest(comm, cells.vertices)) + 1
-        return Host(*fenics.from_cells(comm, *kind, cells.vertices, count, x))
+        return Host(fenics.from_cells(comm, *kind, cells.vertices, count, x))
 
     digest = hashlib.sha256(cells.vertices.tobytes() + geometry.values.tobytes()).digest()
     return reuse(comm, (geometry.cell_type, *comm.allgather(digest)), make)

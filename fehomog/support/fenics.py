@@ -98,22 +98,22 @@ def _distributed(comm: MPI.Intracomm, vertices: Array, count: int) -> tuple[dolf
 
 def from_cells(
     comm: MPI.Intracomm, cell: str, order: int, vertices: Array, count: int, x: Array
-) -> tuple[dolfinx.mesh.Mesh, Array]:
+) -> dolfinx.mesh.Mesh:
     """A mesh whose topology and geometry are independent, which is what makes a torus possible.
 
     Each rank keeps the cells that it passes, in their order: their `vertices`, numbered globally below
-    `count`, and their own nodes `x`, of shape (cells, nodes, dim). Also returns each cell's place in these.
+    `count`, and their own nodes `x`, of shape (cells, nodes, dim).
     The parts are put together here, since the arguments of `create_mesh` change with every release.
     """
     cells, nodes, dim = x.shape
-    first, position = comm.exscan(cells) or 0, np.arange(cells)
+    first = comm.exscan(cells) or 0
     vertex_map, local = _distributed(comm, np.asarray(vertices, dtype=np.int64), count)
     topology = dolfinx.cpp.mesh.Topology(
         dolfinx.mesh.CellType[cell],
         vertex_map,
         dolfinx.common.IndexMap(comm, cells),
         dolfinx.cpp.graph.AdjacencyList_int32(np.ascontiguousarray(local)),
-        first + position,
+        first + np.arange(cells),
     )
     shape, mapping = coordinate_element(cell, order, dim)
     geometry = dolfinx.mesh.create_geometry(
@@ -124,7 +124,7 @@ def from_cells(
         np.arange(first * nodes, (first + cells) * nodes, dtype=np.int64),
     )
     native = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
-    return dolfinx.mesh.Mesh(native, ufl.Mesh(shape)), position
+    return dolfinx.mesh.Mesh(native, ufl.Mesh(shape))
 
 
 def partition(facets: Array, parts: int) -> Array | None:

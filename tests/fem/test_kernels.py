@@ -28,7 +28,7 @@ def bent(mesh, order):
     points = Space(mesh, order).element.nodes
     vertices, x = Space(mesh, 1).dofmap, mesh.push(points)
     x += 0.05 * np.sin(3 * x[..., ::-1]) * x
-    return Mesh(from_cells(MPI.COMM_SELF, mesh.cell, order, vertices, vertices.max() + 1, x)[0])
+    return Mesh(from_cells(MPI.COMM_SELF, mesh.cell, order, vertices, vertices.max() + 1, x))
 
 
 SPACES = {

@@ -37,15 +37,6 @@ def cell_defects(space: Space, w: Array, G: Array) -> Array:
     return cell_integrals(space, sum(((Dw[:, i, j] - Dw[:, j, i]) ** 2 for i, j in pairs), G**2))
 
 
-def quadrature_errors(
-    space: Space, w: Array, integrand: Callable[..., Array], with_values: bool = False
-) -> tuple[float, float]:
-    """The size of the sum of `cell_quadrature_errors`, and their Euclidean norm."""
-    errors = cell_quadrature_errors(space, w, integrand, 1, with_values)[:, 0]
-    coherent, squares = total(space.comm, np.array([errors.sum(), errors @ errors]))
-    return float(abs(coherent)), float(np.sqrt(squares))
-
-
 def cell_quadrature_errors(
     space: Space, w: Array, integrand: Callable[..., Array], columns: int = 1, with_values: bool = False
 ) -> Array:

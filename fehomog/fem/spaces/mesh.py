@@ -151,7 +151,7 @@ def _native_grid(comm: MPI.Intracomm, grid: Grid, boxes: Any) -> dolfinx.mesh.Me
     counts = grid.node_counts(1)
     vertices = np.ravel_multi_index(index, counts, mode="wrap")
     x = np.stack([nodes[i] for nodes, i in zip(grid.nodes, index, strict=True)], axis=2)
-    return from_cells(comm, cell, 1, vertices, prod(counts), x)[0]
+    return from_cells(comm, cell, 1, vertices, prod(counts), x)
 
 
 def data_mesh(comm: MPI.Intracomm, data: MeshData, vertices: Array | None = None) -> Mesh:
@@ -161,10 +161,10 @@ def data_mesh(comm: MPI.Intracomm, data: MeshData, vertices: Array | None = None
         vertices = np.unique(data.corners, return_inverse=True)[1].reshape(data.corners.shape)
     mine = _bisect(data.points[data.corners].mean(axis=1), comm.rank, comm.size)
     x = data.points[data.cells[mine]]
-    native, position = from_cells(
+    native = from_cells(
         comm, data.cell_type, data.order, vertices[mine], int(vertices.max()) + 1, x
     )
-    return Mesh(native, phases=data.phases[mine][position] if torus else None)
+    return Mesh(native, phases=data.phases[mine] if torus else None)
 
 
 def triangulation_mesh(comm: MPI.Intracomm, refinement: Refinement) -> Mesh:
@@ -180,11 +180,11 @@ def triangulation_mesh(comm: MPI.Intracomm, refinement: Refinement) -> Mesh:
     else:
         mine = np.flatnonzero(parts == comm.rank)
     count = int(whole.vertices.max()) + 1
-    native, position = from_cells(
+    native = from_cells(
         comm, whole.cell_type, whole.order, whole.vertices[mine], count, whole.nodes[mine]
     )
-    mesh = Mesh(native, phases=whole.phases[mine[position]])
-    mesh.refinement, mesh.index = refinement, mine[position]
+    mesh = Mesh(native, phases=whole.phases[mine])
+    mesh.refinement, mesh.index = refinement, mine
     mesh.stretched = bool(whole.lengths.max() > 20 * whole.lengths.min())
     return mesh
 
@@ -206,8 +206,8 @@ def tiled_mesh(
     x = eps * (data.points[data.cells[cells]] + (copy + first) * periods)
     size = int(vertices.max()) + 1
     numbers, count = home * size + vertices[cells], prod((counts + 1).tolist()) * size
-    native, position = from_cells(comm, data.cell_type, data.order, numbers, count, x)
-    return Mesh(native, phases=data.phases[cells][position])
+    native = from_cells(comm, data.cell_type, data.order, numbers, count, x)
+    return Mesh(native, phases=data.phases[cells])
 
 
 def _bisect(centres: Array, rank: int, size: int) -> Array:
