@@ -61,7 +61,9 @@ dirichlet("box", fh.solve_dirichlet(BENCHMARK, f=1, g="x1*x2", eps=0.3, tol=1e-2
 dirichlet("disc", fh.solve_dirichlet(STRIPED, "disc", f=1, eps=0.7, n=4))
 dirichlet("own mesh", fh.solve_dirichlet(fh.Pucci(1, 2), square, f="1 + x1"))
 dirichlet("copies of a mesh", fh.solve_dirichlet(BENCHMARK, f=1, eps=0.5, n=8, mesh=square))
-holed = fh.Polygon([[-1, -1], [0, -1], [0, 0], [1, 0], [1, 1], [-1, 1]], [[[-0.7, 0.3], [-0.3, 0.3], [-0.5, 0.7]]])
+holed = fh.Polygon(
+    [[-1, -1], [0, -1], [0, 0], [1, 0], [1, 1], [-1, 1]], [[[-0.7, 0.3], [-0.3, 0.3], [-0.5, 0.7]]]
+)
 dirichlet("polygon", fh.solve_dirichlet(fh.Pucci(1, 2), holed, f=1, g="abs(x1 - 0.3)", tol=1e-2))
 discounted = fh.Linear(1, drift=[1, 2], discount=3)
 dirichlet("fitted", fh.solve_dirichlet(discounted, "disc", f="hypot(x1 - 0.2, x2) < 0.3", tol=1e-2))

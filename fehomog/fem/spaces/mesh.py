@@ -161,9 +161,7 @@ def data_mesh(comm: MPI.Intracomm, data: MeshData, vertices: Array | None = None
         vertices = np.unique(data.corners, return_inverse=True)[1].reshape(data.corners.shape)
     mine = _bisect(data.points[data.corners].mean(axis=1), comm.rank, comm.size)
     x = data.points[data.cells[mine]]
-    native = from_cells(
-        comm, data.cell_type, data.order, vertices[mine], int(vertices.max()) + 1, x
-    )
+    native = from_cells(comm, data.cell_type, data.order, vertices[mine], int(vertices.max()) + 1, x)
     return Mesh(native, phases=data.phases[mine] if torus else None)
 
 
@@ -180,9 +178,7 @@ def triangulation_mesh(comm: MPI.Intracomm, refinement: Refinement) -> Mesh:
     else:
         mine = np.flatnonzero(parts == comm.rank)
     count = int(whole.vertices.max()) + 1
-    native = from_cells(
-        comm, whole.cell_type, whole.order, whole.vertices[mine], count, whole.nodes[mine]
-    )
+    native = from_cells(comm, whole.cell_type, whole.order, whole.vertices[mine], count, whole.nodes[mine])
     mesh = Mesh(native, phases=whole.phases[mine])
     mesh.refinement, mesh.index = refinement, mine
     mesh.stretched = bool(whole.lengths.max() > 20 * whole.lengths.min())
