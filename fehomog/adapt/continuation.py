@@ -208,8 +208,8 @@ class Continuation:
                 coarser = self._problem(first)
                 assert coarser
                 history.insert(0, coarser.solve(Q, rtol, *self._known[first].guess(point) or ()))
+                evidence = Evidence(solver.indicators, self._meshes.unfitted)
                 evidence.record(coarser, history[0])
-                evidence.found = evidence.found[-1:]
                 evidence.record(problem, solution)
                 answer = _assessed(history, problem, evidence, goal, 1.0 if history[0].sound else doubt)
             error = answer.gradient_error

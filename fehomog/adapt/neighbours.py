@@ -1,6 +1,6 @@
 """Points that lie close together: how they are grouped and ordered, and what they predict of one another."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,5 +88,5 @@ class Neighbours:
         weights = np.linalg.solve(system, np.append(lengths**3, 1))[:-1]
         if not np.abs(weights).sum() < 8:
             index, weights = index[:1], np.ones(1)
-        fields = sum(weight * self._known[i].fields for i, weight in zip(index, weights, strict=True))
+        fields: Any = sum(weight * self._known[i].fields for i, weight in zip(index, weights, strict=True))
         return State(fields[0], float(weights @ [self._known[i].level for i in index])), fields[1]

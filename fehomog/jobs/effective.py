@@ -97,13 +97,13 @@ class Homogenized(EffectiveOperator):
 
     def run(self) -> Continuation | None:
         """What batches of cell problems share, for one task. So its answers depend on no task before it."""
-        return self.solver and Continuation(self.solver)
+        return Continuation(self.solver) if self.solver else None
 
     def solve_all[T](
         self, z: Array, x: Array, keep: Callable[[int, CellAnswer], T], comm: Any, run: Continuation | None
     ) -> list[T]:
         """What is kept of the cell problem at each jet, given its number and its answer. Collective."""
-        form, spaces = self.tangents.form, []
+        form, spaces = self.tangents.form, list[Any]()
 
         def aim(i: int, solver: CellSolver | None = self.solver) -> Array:
             if solver and isinstance(held := solver.medium.operator, Held):
@@ -167,8 +167,8 @@ class Homogenized(EffectiveOperator):
         self.tangents = known
         self.warnings = list(dict.fromkeys([*self.warnings, *(line for _, lines in found for line in lines)]))
         touching = np.reshape(list(map(known.touching, z, x)), (len(z), 3))
-        index = touching[:, 0].astype(int)
-        return (known.slopes[index] * z).sum(axis=1) + known.h[index], touching[:, 2]
+        own = touching[:, 0].astype(int)
+        return (known.slopes[own] * z).sum(axis=1) + known.h[own], touching[:, 2]
 
     def errors_at(self, z: Array, x: Array, comm: Any) -> Array:
         values, errors = self.refine(z, x, MPI.COMM_SELF if comm is None else comm, SAME, self.run())
@@ -193,7 +193,7 @@ class Homogenized(EffectiveOperator):
         self.tangents = self.tangents.within(0.0)
         z, x = _scattered(form, max_planes + 15, radius, box)
         first = form.jets(np.multiply.outer([-radius, 0, radius], np.eye(dim) / np.sqrt(dim)))
-        self.refine(first, np.linspace(*box[:, form.slow], 3), self.comm, SAME, run)
+        self.refine(first, np.linspace(box[0], box[1], 3)[:, form.slow], self.comm, SAME, run)
         done, found, misses = 0, math.inf, [math.inf] * (1 if form.convex else 4)
         while found > gap and done < max_planes:
             batch = slice(done, done := min(done + max(16, done // 2), len(z)))

@@ -24,6 +24,7 @@ _CELLS, _LOOSEST = (
     1e-3,
 )  # the cell problems' share of the goal, of which they use about half; and their tol
 _GAP = 0.4  # the share of the goal for what lies between the planes
+_RARE, _FASTEST = 2, 8  # for games and graded media: on a round's gap, and the most that a round may gain
 _MODES = 5  # of Green's function along each axis: it need be no sharper than the sample is dense
 _FAILURES = 3  # of Newton's method, that more planes are given the chance to cure
 
@@ -41,6 +42,7 @@ class PlaneFinder:
         points = domain.lower + halton(8 * MAX_PLANES, domain.dim) * (domain.upper - domain.lower)
         self._points, self._rounds, self._failures = points[domain.covers(points)], 0, 0
         self._form = form = F.tangents.form
+        self._last = 0.0  # the gap of the round before
         if isinstance(F, Homogenized):
             self._run, F.curved = F.run(), form.supported
             z = form.jets(np.multiply.outer([1.0, -1.0] * (4 if form.slow else 1), np.eye(domain.dim)))
@@ -53,7 +55,7 @@ class PlaneFinder:
         points = self._points.take(range(F.sampled, F.sampled + count), axis=0, mode="wrap")
         F.sampled += count + 1
         located = Located(space.mesh, points)
-        lower = ()
+        lower: tuple[Array, ...] = ()
         if self._form.first_order:
             lower = located.values(space, solution.w), located.values(solution.u_space, solution.u)[:, 0]
         z = self._form.jets(located.hessians(space, solution.w), *lower)
@@ -71,14 +73,14 @@ class PlaneFinder:
         if form.slow and isinstance(F, Homogenized):
             here, there = (signatures(F.medium, x, 32) for x in (points, form.points(known.x)))
             novelties.append(
-                np.abs(here - there[near.index[:, 0]]) @ (1 / (np.abs(here).mean(axis=0) + 1e-300))
+                np.abs(here - there[near.planes[:, 0]]) @ (1 / (np.abs(here).mean(axis=0) + 1e-300))
             )
         parts = [influence * novelty for novelty in novelties]
         density = influence / influence.mean()
         density = density + 2 * np.mean([part / (part.mean() or 1.0) for part in parts], axis=0)
         marks = (np.arange(count) + F.sampled * np.sqrt(0.5) % 1) / count * density.sum()
         # In the order of their nearest planes, so that the draw is spread evenly over those.
-        order = near.index[:, 0].argsort(kind="stable")
+        order = near.planes[:, 0].argsort(kind="stable")
         chosen = order[np.searchsorted(density[order].cumsum(), marks).clip(max=len(z) - 1)]
         return chosen, density.mean() / density[chosen]
 
@@ -131,6 +133,8 @@ class PlaneFinder:
             return np.inf, self._failures <= _FAILURES
         bounds = [moved(values - model.value) for model in (rough, smooth)]
         gap, cell_error = bounds[F.curved], moved(errors)
+        if not form.supported:  # it is then missed by much in few places, which a small sample may not hit
+            gap, self._last = max(_RARE * gap, self._last / _FASTEST), gap
         self._report(f"{len(F)} tangent planes; without the last {len(z)}, u was off by up to {gap:.1e}")
         again = gap > max(_GAP * allowed, cell_error / 2, 1e-14 * solution.size())
         again &= len(F) < self._limit and self._rounds < 100

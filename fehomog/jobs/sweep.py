@@ -60,7 +60,10 @@ def sweep(
             given = read_point(F, matrices[0])[0]
             medium = frozen_medium(given, p, u, x)
             held = lower_order(medium.operator, np.zeros(given.dim), 0.0)
-            record = {"Q": digest(matrices), "grid": Q if isinstance(Q, EigenvalueGrid) else None}
+            record: dict[str, Any] = {
+                "Q": digest(matrices),
+                "grid": Q if isinstance(Q, EigenvalueGrid) else None,
+            }
             record |= {key: held[key] for key in "pu" if held}
             record |= {"x": read_vector("x", x, given.dim)} if given.slow else {}
             problem = describe(given) | {"solve": settings.describe_method(), "sweep": plain(record)}
@@ -105,7 +108,7 @@ def _by_grid(medium: Medium, settings: Settings, Q: Array) -> Point:
     from fehomog.jobs.grid_cell import solve_by_grid
 
     result = solve_by_grid(medium, Q, settings, MPI.COMM_SELF, lambda line: None)
-    return Point(**{name: getattr(result, name) for name in Point.__dataclass_fields__} | {"Q": Q})
+    return Point(*(getattr(result, name) for name in Point.__dataclass_fields__))
 
 
 def _by_elements(F: Operator, run: Continuation, Q: Array) -> Point:

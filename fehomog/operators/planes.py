@@ -70,7 +70,7 @@ class Interpolating(Chooser):
             lower[:, :-1],
             -lower[:, -1],
             best.h,
-            best.index[:, None] * 1.0,
+            best.plane[:, None] * 1.0,
         )
 
 

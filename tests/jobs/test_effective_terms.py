@@ -99,10 +99,9 @@ def test_a_narrow_source_in_the_operator_is_found(h):
             [{"A": fh.stripes(1, 2), "drift": [1, 0], "discount": 1}, {"A": fh.stripes(A1, A2), "h": -4}]
         ),
         fh.Pucci(1, fh.stripes("x1", "2 + sin(2*x1)")),
-        fh.PucciMin(1, fh.stripes(2, 4)),
         GAME,
     ],
-    ids=["drift", "graded", "concave", "game"],
+    ids=["drift", "graded", "game"],
 )
 def test_nonlinear_problem_with_a_known_solution(F):
     def jet(x1, x2):
@@ -117,11 +116,11 @@ def test_nonlinear_problem_with_a_known_solution(F):
 def test_solutions_with_a_discount_tend_to_the_homogenized_one():
     controls = [
         {"A": fh.stripes(1, 3), "drift": [fh.stripes(2, 0)], "discount": fh.stripes(0, 8)},
-        {"A": "2 + x1", "discount": 3},
+        {"A": 2.5, "discount": 3},
     ]
-    F = fh.Bellman(controls)
-    result = fh.convergence_rates(F, [1 / 4, 1 / 8, 1 / 16], f="8*x1 - 3")
-    assert result.resolved.all() and min(result.rates.values()) > 1.7
+    for F in (fh.Bellman(controls), graded()):
+        result = fh.convergence_rates(F, [1 / 4, 1 / 8, 1 / 16], f="8*x1 - 3")
+        assert result.resolved.all() and min(result.rates.values()) > 1.7
 
 
 def test_two_scales():

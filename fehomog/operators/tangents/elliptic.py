@@ -21,7 +21,7 @@ class Local(NamedTuple):
     value: Array
     slopes: Array
     h: Array
-    index: Array
+    plane: Array
 
 
 def highest(known: Tangents, z: Array, level: Array | float | None) -> Local:
@@ -42,7 +42,7 @@ def blended(known: Tangents, z: Array, near: Near, level: Array | float | None) 
     that it bends down to. It is elliptic, has the plane's value and slopes, and follows a kink exactly.
     """
     count = BLENDED[known.form.dim]
-    index, weights = near.index[:, :count], shepard(near.distance[:, : count + 1], count)
+    index, weights = near.planes[:, :count], shepard(near.distance[:, : count + 1], count)
     if known.form.slow:  # planes at different x tell nothing of kinks
         mean = (weights[:, None] @ np.column_stack([known.slopes, known.h])[index])[:, 0]
         value = (mean[:, :-1] * z).sum(axis=1) + mean[:, -1]
@@ -89,7 +89,7 @@ def _partners_of(known: Tangents) -> tuple[Array, Array]:
     """For each plane: itself and the neighbours that F̄ bends up to; those that it bends down to, or -1."""
     if known not in _partners:
         own = np.arange(len(known))[:, None]
-        others = known.near(known.z, known.x, _PARTNERS[known.form.dim]).index
+        others = known.near(known.z, known.x, _PARTNERS[known.form.dim]).planes
         steps, rise = known.z[others] - known.z[:, None], known.values[others] - known.values[:, None]
         there = rise - np.einsum(
             "ni,nki->nk", known.slopes, steps

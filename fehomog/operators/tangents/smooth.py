@@ -44,7 +44,7 @@ def interpolated(known: Tangents, z: Array, x: Array, level: Array | float | Non
 def left_out(known: Tangents) -> Array:
     """How far the other planes miss each one's value. It is large only where F̄ jumps, or is not resolved."""
     near = known.near(known.z, known.x, _needed(known) + 1)
-    near = near._replace(index=near.index[:, 1:], distance=near.distance[:, 1:])
+    near = near._replace(planes=near.planes[:, 1:], distance=near.distance[:, 1:])
     rough = blended(known, known.z, near, None).value
     return np.minimum(
         *(abs(value - known.values) for value in (rough, _smoothed(known, known.z, near, rough)))
@@ -69,9 +69,9 @@ def _needed(known: Tangents) -> int:
 def _smoothed(known: Tangents, z: Array, near: Near, rough: Array) -> Array:
     """A continuous F̄, which is exact where a plane touches, and `rough` far from all."""
     count = _needed(known) - 1
-    if near.index.shape[1] <= count:
+    if near.planes.shape[1] <= count:
         return rough
-    index, (points, lengths), (products, ridges) = near.index[:, :count], known.own, _products(known)
+    index, (points, lengths), (products, ridges) = near.planes[:, :count], known.own, _products(known)
     radius = np.maximum(near.distance[:, count, None], 1e-300)
     offsets = [
         (along[index] - own[:, None]) / radius for along, own in zip(points.T, near.points.T, strict=True)

@@ -87,7 +87,7 @@ class Near(NamedTuple):
 
     points: Array
     length: Array  # of its jet, if only directions matter, or else 1
-    index: Array
+    planes: Array
     distance: Array
 
 
