@@ -19,6 +19,7 @@ from fehomog.support.errors import InputError
 
 _NEIGHBOURS = {1: 4, 2: 12, 3: 24}  # by dimension: four for each entry of Q
 _REACH = 0.6  # relative distance from the nearest plane's point, past which the planes are left as they are
+_BESIDE = 0.02  # the distance within which planes gather on the two sides of a jump in x
 _RIDGE = 1e-2, 1e-4, 1e-9  # for jets, which may lie close to a surface; for x beside them; and for x alone
 
 
@@ -42,13 +43,12 @@ def interpolated(known: Tangents, z: Array, x: Array, level: Array | float | Non
 
 
 def left_out(known: Tangents) -> Array:
-    """How far the other planes miss each one's value. It is large only where F̄ jumps, or is not resolved."""
+    """How far the other planes miss the value of each that has one beside it. It is large where F̄ jumps."""
     near = known.near(known.z, known.x, _needed(known) + 1)
     near = near._replace(planes=near.planes[:, 1:], distance=near.distance[:, 1:])
     rough = blended(known, known.z, near, None).value
-    return np.minimum(
-        *(abs(value - known.values) for value in (rough, _smoothed(known, known.z, near, rough)))
-    )
+    missed = np.abs([rough, _smoothed(known, known.z, near, rough)] - known.values).min(axis=0)
+    return missed * (near.distance[:, 0] < _BESIDE)
 
 
 def _products(known: Tangents) -> tuple[list[tuple[int, ...]], Array]:
