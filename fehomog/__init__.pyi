@@ -10,10 +10,10 @@ from .jobs.dirichlet import solve_dirichlet
 from .jobs.effective import homogenize
 from .jobs.ensemble import ensemble_mean
 from .jobs.ergodic import effective_diffusivity, effective_hamiltonian
-from .jobs.hamiltonian_sweep import sweep_hamiltonian
 from .jobs.policies import invariant_measure, lower_bounds
 from .jobs.rates import convergence_rates
-from .jobs.sweep import sweep
+from .jobs.sweeps.hessians import sweep
+from .jobs.sweeps.momenta import sweep_hamiltonian
 from .jobs.two_scale import TwoScale
 from .media.hints import hinted
 from .media.image import ImageCell

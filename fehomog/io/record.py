@@ -9,7 +9,7 @@ from typing import Any
 
 import fehomog.results
 from fehomog.io import tables
-from fehomog.jobs import journal
+from fehomog.jobs.sweeps import journal
 from fehomog.results.base import JOBS, Result
 from fehomog.support.errors import InputError
 from fehomog.support.files import read_record

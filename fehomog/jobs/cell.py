@@ -6,8 +6,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from fehomog.adapt.cell import CellSolver
-from fehomog.adapt.cell_error import CellAnswer
+from fehomog.adapt.cell.error import CellAnswer
+from fehomog.adapt.cell.steps import CellSolver
 from fehomog.fem.scheme.fields import policy_makers
 from fehomog.fem.scheme.potential import potential, potential_space
 from fehomog.fem.spaces.fields import broken, by_cells, continuous, fields_on

@@ -2,10 +2,10 @@
 
 from typing import Any, Unpack
 
-from fehomog.adapt.dirichlet import DirichletSolver
+from fehomog.adapt.dirichlet.solver import DirichletSolver
 from fehomog.fem.domains.base import Domain, period_length
 from fehomog.fem.domains.read import read_domain
-from fehomog.fem.scheme.dirichlet import Datum, Discrete, Equation
+from fehomog.fem.problems.dirichlet import Datum, Discrete, Equation
 from fehomog.fem.scheme.fields import policy_makers
 from fehomog.fem.spaces.fields import broken, continuous, fields_on
 from fehomog.geometry.locate import read_points

@@ -13,9 +13,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fehomog.adapt.cell import CellSolver
-from fehomog.adapt.cell_error import CellAnswer
-from fehomog.adapt.continuation import Continuation
+from fehomog.adapt.cell.continuation import Continuation
+from fehomog.adapt.cell.error import CellAnswer
+from fehomog.adapt.cell.steps import CellSolver
 from fehomog.geometry.sampling import halton
 from fehomog.jobs.arguments import Job
 from fehomog.jobs.cell import frozen_medium

@@ -5,8 +5,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from fehomog.adapt.cell_error import CellAnswer
-from fehomog.adapt.ergodic import DiffusionSolver, HamiltonianSolver
+from fehomog.adapt.cell.ergodic import DiffusionSolver, HamiltonianSolver
+from fehomog.adapt.cell.error import CellAnswer
 from fehomog.fem.spaces.fields import fields_on
 from fehomog.jobs.arguments import Job
 from fehomog.jobs.cell import PREPARED, cell_makers, statistics

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fehomog.fem.domains.base import Domain
-from fehomog.fem.scheme.dirichlet import Discrete
+from fehomog.fem.problems.dirichlet import Discrete
 from fehomog.fem.spaces.probes import Located
 from fehomog.geometry.sampling import halton
 from fehomog.jobs.effective import Homogenized

@@ -9,10 +9,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fehomog.adapt.cell import TIGHT, CellSolver
-from fehomog.adapt.cell_error import unestimated
+from fehomog.adapt.cell.error import unestimated
+from fehomog.adapt.cell.steps import TIGHT, CellSolver
 from fehomog.adapt.loop import Goal, judged
-from fehomog.fem.scheme.cell import CellProblem
+from fehomog.fem.problems.cell import CellProblem
 from fehomog.fem.spaces.fields import nearest_values
 from fehomog.fem.spaces.space import Space
 from fehomog.fem.spaces.usermesh import wrap_torus

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fehomog.adapt.cell_error import CellAnswer
+from fehomog.adapt.cell.error import CellAnswer
 from fehomog.fem.scheme.potential import potential, potential_space
 from fehomog.fem.spaces.probes import Located
 from fehomog.geometry.locate import read_points

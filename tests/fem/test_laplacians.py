@@ -12,7 +12,7 @@ from fehomog.fem.linear import laplacian as choice
 from fehomog.fem.linear.gmres import gmres
 from fehomog.fem.linear.krylov import Krylov
 from fehomog.fem.linear.petsc import project
-from fehomog.fem.scheme.boundary import Tangential
+from fehomog.fem.problems.boundary import Tangential
 from fehomog.fem.spaces.mesh import Grid, grid_mesh, triangulation_mesh
 from fehomog.fem.spaces.space import Space
 from fehomog.geometry.gridlines import graded_nodes

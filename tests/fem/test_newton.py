@@ -11,8 +11,8 @@ from references import SHEARED
 import fehomog as fh
 from fehomog.fem import forms
 from fehomog.fem.linear import krylov
+from fehomog.fem.problems.cell import CellProblem
 from fehomog.fem.scheme import jacobian, newton
-from fehomog.fem.scheme.cell import CellProblem
 from fehomog.fem.scheme.equations import Scheme
 from fehomog.fem.scheme.lower import Lower
 from fehomog.fem.scheme.policy import State

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fehomog as fh
-from fehomog.fem.scheme.boundary import outline_of
+from fehomog.fem.problems.boundary import outline_of
 from fehomog.fem.spaces.pool import on_data
 from fehomog.geometry.soundness import check_mesh
 

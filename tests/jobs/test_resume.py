@@ -7,7 +7,7 @@ import pytest
 from commandline import contents, solve, write
 
 import fehomog as fh
-from fehomog.adapt.continuation import Continuation
+from fehomog.adapt.cell.continuation import Continuation
 from fehomog.reference import quadratic
 
 COUNT = 70
@@ -30,7 +30,7 @@ KILLED = """\
 import itertools, os, signal, sys
 from mpi4py import MPI
 from fehomog.cli import main
-from fehomog.adapt.continuation import Continuation
+from fehomog.adapt.cell.continuation import Continuation
 
 solve, calls = Continuation.solve, itertools.count()
 

@@ -6,7 +6,7 @@ from concave import Concave
 from references import BENCHMARK, I2, QUADRATIC, SHEARED, STRIPED
 
 import fehomog as fh
-from fehomog.adapt.cell import CellSolver
+from fehomog.adapt.cell.steps import CellSolver
 from fehomog.reference import laminate, pucci_stripes
 
 AXIS = np.linspace(-2, 2, 5)

@@ -14,7 +14,7 @@ from fehomog.geometry.soundness import check_mesh
 from fehomog.geometry.triangulation import Refinement, Triangulation, of_grid
 from fehomog.media.coefficient import Field
 from fehomog.media.features import survey
-from fehomog.media.fitted import fit_cell, fit_domain
+from fehomog.media.fitting.fitted import fit_cell, fit_domain
 from fehomog.media.medium import Medium
 from fehomog.media.shapes.traced import traced
 from fehomog.readers.meshes.meshfile import read_mesh

@@ -10,7 +10,7 @@ import numpy as np
 
 from fehomog.fem.domains.base import Domain, cells_per_period, period_length
 from fehomog.fem.domains.features import Features
-from fehomog.fem.scheme.boundary import outline_of
+from fehomog.fem.problems.boundary import outline_of
 from fehomog.fem.spaces.discretisation import Discretisation
 from fehomog.fem.spaces.element import TENSOR_CELLS
 from fehomog.fem.spaces.mesh import Mesh

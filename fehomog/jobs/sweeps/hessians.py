@@ -12,11 +12,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fehomog.adapt.cell import CellSolver
-from fehomog.adapt.continuation import Continuation
+from fehomog.adapt.cell.continuation import Continuation
+from fehomog.adapt.cell.steps import CellSolver
 from fehomog.jobs.arguments import Job
 from fehomog.jobs.cell import cordes_warning, frozen_medium, lower_order, read_point
-from fehomog.jobs.farm import Sweep, digest, farm
+from fehomog.jobs.sweeps.farm import Sweep, digest, farm
 from fehomog.media.description import describe, is_homogeneous
 from fehomog.media.medium import Medium
 from fehomog.media.slow import read_vector

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from fehomog.adapt.neighbours import runs
+from fehomog.adapt.cell.neighbours import runs
 from fehomog.jobs.arguments import Job
-from fehomog.jobs.journal import Journal
+from fehomog.jobs.sweeps.journal import Journal
 from fehomog.media.description import fingerprint
 from fehomog.media.medium import Medium
 from fehomog.support.checks import Array

@@ -11,8 +11,8 @@ from fehomog.adapt.loop import Schedule
 from fehomog.adapt.marking import Marker
 from fehomog.fem.domains.base import Domain, period_length, require_resolved
 from fehomog.fem.domains.features import Features, rough
-from fehomog.fem.scheme.boundary import outline_of
-from fehomog.fem.scheme.dirichlet import Equation
+from fehomog.fem.problems.boundary import outline_of
+from fehomog.fem.problems.dirichlet import Equation
 from fehomog.fem.spaces.discretisation import Discretisation, triangulation_discretisation
 from fehomog.fem.spaces.element import element, tabulate
 from fehomog.fem.spaces.pool import on_triangulation
@@ -20,7 +20,7 @@ from fehomog.geometry.fitting.mesher import narrowed
 from fehomog.geometry.outline import Outline, boundary_facets
 from fehomog.geometry.triangulation import Refinement, Triangulation
 from fehomog.media.base import Meshed, Shaped
-from fehomog.media.fitted import fit_domain
+from fehomog.media.fitting.fitted import fit_domain
 from fehomog.support.checks import Array
 from fehomog.support.options import Settings
 from fehomog.support.parallel import together

@@ -6,14 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from fehomog.adapt import cell_error
-from fehomog.adapt.cell_error import CellAnswer, Indicators
+from fehomog.adapt.cell import error as cell_error
+from fehomog.adapt.cell.error import CellAnswer, Indicators
 from fehomog.adapt.estimate import SAFETY, Estimate
-from fehomog.fem.scheme.cell import CellProblem
+from fehomog.fem.problems.cell import CellProblem
+from fehomog.fem.problems.shortfall import cell_shortfall
+from fehomog.fem.problems.solution import Solution
 from fehomog.fem.scheme.quadrature import cell_nudges, cell_sliver_errors
-from fehomog.fem.scheme.shortfall import cell_shortfall
-from fehomog.fem.scheme.solution import Solution
-from fehomog.media.regional import Regional
+from fehomog.media.fitting.regional import Regional
 from fehomog.support.checks import Array
 from fehomog.support.parallel import together, total
 

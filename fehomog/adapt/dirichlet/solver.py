@@ -4,14 +4,14 @@ from dataclasses import replace
 
 from mpi4py import MPI
 
-from fehomog.adapt.dirichlet_error import displaced, distance
-from fehomog.adapt.dirichlet_meshes import FINER_MESH, Bisected, Planned
-from fehomog.adapt.dirichlet_steps import STALLED, DirichletSteps, Model, Task
+from fehomog.adapt.dirichlet.error import displaced, distance
+from fehomog.adapt.dirichlet.meshes import FINER_MESH, Bisected, Planned
+from fehomog.adapt.dirichlet.steps import STALLED, DirichletSteps, Model, Task
 from fehomog.adapt.estimate import Estimate
 from fehomog.adapt.loop import INCOMPLETE, UNFITTED, Answer, Goal, adapt, judged
 from fehomog.fem.domains.base import Domain, period_length
 from fehomog.fem.domains.features import Features
-from fehomog.fem.scheme.dirichlet import Discrete, Equation
+from fehomog.fem.problems.dirichlet import Discrete, Equation
 from fehomog.media.base import Meshed
 from fehomog.media.features import survey, survey_box
 from fehomog.support.checks import Array

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fehomog.fem.linear.petsc import project
-from fehomog.fem.scheme.boundary import Tangential, boundary_values
-from fehomog.fem.scheme.domain import DomainScheme
+from fehomog.fem.problems.boundary import Tangential, boundary_values
+from fehomog.fem.problems.domain import DomainScheme
 from fehomog.fem.scheme.equations import Scheme
 from fehomog.fem.scheme.newton import newton
 from fehomog.fem.scheme.policy import Policy, State

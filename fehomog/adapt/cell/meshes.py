@@ -29,9 +29,9 @@ from fehomog.geometry.gridlines import (
 from fehomog.geometry.triangulation import Refinement, Triangulation, of_grid
 from fehomog.media.base import Meshed, Shaped, Tiled
 from fehomog.media.features import Survey
-from fehomog.media.fitted import fit_cell
+from fehomog.media.fitting.fitted import fit_cell
+from fehomog.media.fitting.regional import Regional
 from fehomog.media.medium import Medium
-from fehomog.media.regional import Regional
 from fehomog.operators.held import Tilted
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError

@@ -14,16 +14,16 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fehomog.adapt import cell_error
-from fehomog.adapt.cell import CellSolver
-from fehomog.adapt.cell_error import CellAnswer, Indicators
-from fehomog.adapt.cell_evidence import Evidence
+from fehomog.adapt.cell import error as cell_error
+from fehomog.adapt.cell.error import CellAnswer, Indicators
+from fehomog.adapt.cell.evidence import Evidence
+from fehomog.adapt.cell.neighbours import Known, Neighbours
+from fehomog.adapt.cell.steps import CellSolver
 from fehomog.adapt.estimate import Estimate
 from fehomog.adapt.loop import INCOMPLETE, UNFITTED, Goal, judged
-from fehomog.adapt.neighbours import Known, Neighbours
-from fehomog.fem.scheme.cell import CellProblem
+from fehomog.fem.problems.cell import CellProblem
+from fehomog.fem.problems.solution import Solution
 from fehomog.fem.scheme.policy import State
-from fehomog.fem.scheme.solution import Solution
 from fehomog.operators.held import Held
 from fehomog.support.checks import Array
 from fehomog.support.options import DEFAULT_TOL

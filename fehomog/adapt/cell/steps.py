@@ -7,17 +7,17 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fehomog.adapt import cell_error
-from fehomog.adapt.cell_error import CellAnswer, Indicators, hardship, second_opinion
-from fehomog.adapt.cell_evidence import Evidence, tie_error
-from fehomog.adapt.cell_local import LocalRefiner
-from fehomog.adapt.cell_meshes import CellMeshes
-from fehomog.adapt.cell_mosaic import sharpen
+from fehomog.adapt.cell import error as cell_error
+from fehomog.adapt.cell.error import CellAnswer, Indicators, hardship, second_opinion
+from fehomog.adapt.cell.evidence import Evidence, tie_error
+from fehomog.adapt.cell.local import LocalRefiner
+from fehomog.adapt.cell.meshes import CellMeshes
+from fehomog.adapt.cell.mosaic import sharpen
 from fehomog.adapt.estimate import Estimate
 from fehomog.adapt.loop import INCOMPLETE, ROUND_OFF, TOO_COARSE, UNFITTED, Goal, Schedule, adapt
-from fehomog.fem.scheme.cell import CellProblem
+from fehomog.fem.problems.cell import CellProblem
+from fehomog.fem.problems.solution import Solution
 from fehomog.fem.scheme.policy import State
-from fehomog.fem.scheme.solution import Solution
 from fehomog.fem.spaces.discretisation import Discretisation
 from fehomog.fem.spaces.pool import space_on
 from fehomog.media.features import survey

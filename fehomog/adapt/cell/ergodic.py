@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from fehomog.adapt.cell import CellSolver
-from fehomog.adapt.cell_error import Indicators
-from fehomog.fem.scheme.cell import CellProblem
-from fehomog.fem.scheme.diffusion import DiffusionProblem, DiffusionSolution
-from fehomog.fem.scheme.ergodic import ErgodicProblem
+from fehomog.adapt.cell.error import Indicators
+from fehomog.adapt.cell.steps import CellSolver
+from fehomog.fem.problems.cell import CellProblem
+from fehomog.fem.problems.diffusion import DiffusionProblem, DiffusionSolution
+from fehomog.fem.problems.ergodic import ErgodicProblem
+from fehomog.fem.problems.solution import Solution
 from fehomog.fem.scheme.indicators import defect_shares, gradient_errors
 from fehomog.fem.scheme.quadrature import cell_integrals, cell_means
-from fehomog.fem.scheme.solution import Solution
 from fehomog.support.parallel import total
 
 _UPSET = 3  # power of the squared relative error of P + ∇v: a tenth then weighs 1e-6, and a half 2%

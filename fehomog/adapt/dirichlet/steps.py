@@ -8,12 +8,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fehomog.adapt.dirichlet_error import Part, Signs, distance, quadrature_error, search_error, signs_of
-from fehomog.adapt.dirichlet_meshes import FINER_MESH, Bisected, Planned, divisible
+from fehomog.adapt.dirichlet.error import Part, Signs, distance, quadrature_error, search_error, signs_of
+from fehomog.adapt.dirichlet.meshes import FINER_MESH, Bisected, Planned, divisible
 from fehomog.adapt.estimate import Estimate, calibrated
 from fehomog.adapt.loop import ROUND_OFF, TOO_COARSE, Answer, Goal
 from fehomog.fem.domains.base import Domain
-from fehomog.fem.scheme.dirichlet import Accuracy, Discrete, solve_on
+from fehomog.fem.problems.dirichlet import Accuracy, Discrete, solve_on
 from fehomog.fem.spaces.discretisation import Discretisation
 from fehomog.support.checks import Array, point_text
 from fehomog.support.options import Settings

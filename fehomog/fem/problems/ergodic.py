@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fehomog.fem.scheme.cell import CellProblem
-from fehomog.fem.scheme.solution import Solution
+from fehomog.fem.problems.cell import CellProblem
+from fehomog.fem.problems.solution import Solution
 from fehomog.operators.base import Choice, Terms
 from fehomog.operators.held import Tilted
 from fehomog.support.checks import Array

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fehomog.fem.linear.laplacian import Laplacian
-from fehomog.fem.scheme.boundary import hole_numbers
+from fehomog.fem.problems.boundary import hole_numbers
 from fehomog.fem.scheme.equations import Residual, Scheme
 from fehomog.fem.scheme.policy import Policy, State
 from fehomog.fem.scheme.potential import Poisson

@@ -11,9 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fehomog.adapt import cell_error
-from fehomog.adapt.cell_error import CellAnswer, Indicators
-from fehomog.fem.scheme.cell import CellProblem
+from fehomog.adapt.cell import error as cell_error
+from fehomog.adapt.cell.error import CellAnswer, Indicators
+from fehomog.fem.problems.cell import CellProblem
 from fehomog.fem.spaces.mesh import Grid
 from fehomog.fem.spaces.pool import on_grid, space_on
 from fehomog.media.image import ImageCell

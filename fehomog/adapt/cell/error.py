@@ -8,9 +8,9 @@ import numpy as np
 
 from fehomog.adapt.estimate import SAFETY, Estimate, calibrated
 from fehomog.adapt.loop import Answer
-from fehomog.fem.scheme.cell import CellProblem
+from fehomog.fem.problems.cell import CellProblem
+from fehomog.fem.problems.solution import MAX_NEGATIVE_MASS, Solution
 from fehomog.fem.scheme.indicators import defect_shares, gradient_errors
-from fehomog.fem.scheme.solution import MAX_NEGATIVE_MASS, Solution
 from fehomog.support.checks import Array
 from fehomog.support.parallel import total
 

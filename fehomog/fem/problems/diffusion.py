@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fehomog.fem.problems.ergodic import ErgodicProblem, ErgodicSolution
+from fehomog.fem.problems.solution import Solution
 from fehomog.fem.scheme.equations import Measure
-from fehomog.fem.scheme.ergodic import ErgodicProblem, ErgodicSolution
 from fehomog.fem.scheme.indicators import defect_shares
 from fehomog.fem.scheme.policy import State
 from fehomog.fem.scheme.quadrature import cell_means, cell_quadrature_errors
-from fehomog.fem.scheme.solution import Solution
 from fehomog.operators.matrices import contract, flat, trace
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError

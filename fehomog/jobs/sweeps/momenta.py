@@ -9,12 +9,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fehomog.adapt.continuation import Continuation
-from fehomog.adapt.ergodic import HamiltonianSolver
+from fehomog.adapt.cell.continuation import Continuation
+from fehomog.adapt.cell.ergodic import HamiltonianSolver
 from fehomog.jobs.arguments import Job
 from fehomog.jobs.cell import cordes_warning
 from fehomog.jobs.ergodic import Setting, read_momentum
-from fehomog.jobs.farm import Sweep, digest, farm
+from fehomog.jobs.sweeps.farm import Sweep, digest, farm
 from fehomog.operators.base import Operator
 from fehomog.results.hamiltonian_sweep import HamiltonianPoint, HamiltonianSweep, read_momenta
 from fehomog.support.checks import Array

@@ -7,12 +7,12 @@ import numpy as np
 
 from fehomog.adapt.estimate import SAFETY
 from fehomog.fem.domains.base import Domain
-from fehomog.fem.scheme.boundary import Data, boundary_errors, boundary_values
-from fehomog.fem.scheme.dirichlet import Discrete, Equation
+from fehomog.fem.problems.boundary import Data, boundary_errors, boundary_values
+from fehomog.fem.problems.dirichlet import Discrete, Equation
+from fehomog.fem.problems.shortfall import shortfall
 from fehomog.fem.scheme.policy import State
 from fehomog.fem.scheme.potential import Poisson
 from fehomog.fem.scheme.quadrature import cell_integrals, cell_quadrature_errors, cell_sliver_errors
-from fehomog.fem.scheme.shortfall import shortfall
 from fehomog.fem.spaces.pool import space_on
 from fehomog.fem.spaces.probes import Located
 from fehomog.fem.spaces.transfer import transfer

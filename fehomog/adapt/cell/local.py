@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from fehomog.adapt.cell_evidence import Evidence
+from fehomog.adapt.cell.evidence import Evidence
 from fehomog.adapt.marking import Marker, bulk
 from fehomog.fem.spaces.discretisation import Discretisation, triangulation_discretisation
 from fehomog.geometry.triangulation import Refinement, Triangulation

@@ -8,15 +8,15 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fehomog.fem.problems.solution import Solution
 from fehomog.fem.scheme.equations import Measure, Scheme
 from fehomog.fem.scheme.newton import Outcome, eased, newton
 from fehomog.fem.scheme.policy import Policy, State
 from fehomog.fem.scheme.quadrature import cell_means, cell_quadrature_errors
-from fehomog.fem.scheme.solution import Solution
 from fehomog.fem.spaces.space import Space
 from fehomog.fem.spaces.transfer import transfer
+from fehomog.media.fitting.regional import Regional
 from fehomog.media.medium import Medium
-from fehomog.media.regional import Regional
 from fehomog.operators.base import Choice, Terms, Values
 from fehomog.operators.held import Held
 from fehomog.operators.matrices import flat, trace

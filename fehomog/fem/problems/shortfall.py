@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fehomog.fem.scheme.cell import CellProblem
+from fehomog.fem.problems.cell import CellProblem
+from fehomog.fem.problems.solution import Solution
 from fehomog.fem.scheme.policy import Policy, State
-from fehomog.fem.scheme.solution import Solution
 from fehomog.media.medium import restrict
 from fehomog.operators.continuous import ContinuousBellman
 from fehomog.operators.held import unwrapped

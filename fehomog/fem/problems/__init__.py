@@ -1,0 +1,1 @@
+"""Cell, ergodic and Dirichlet problems, each solved on one space."""

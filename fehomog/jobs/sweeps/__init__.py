@@ -1,0 +1,1 @@
+"""Many cell problems of one medium, shared among the ranks and resumable."""

@@ -1,0 +1,1 @@
+"""A medium on a mesh that is fitted to its interfaces."""
