@@ -12,7 +12,7 @@ from fehomog.media.patterns import Uniform
 from fehomog.media.phases.pixels import PixelGrid, Pixels
 from fehomog.media.phases.rows import phase_numbers, phase_text, rows_of_phases
 from fehomog.media.phases.tables import Table, as_table, labels_of
-from fehomog.media.slow import takes_x
+from fehomog.media.slow import AtPoint, takes_x
 from fehomog.operators.matrices import as_stack, empty
 from fehomog.support import checks
 from fehomog.support.checks import Array
@@ -61,9 +61,7 @@ class Field:
             self._function, self.constant = lambda y: value, True
         if self.constant and not isinstance(spec, list | tuple):
             size = np.abs(self._function(np.zeros((dim, 1)))).max()
-            _check_size(
-                key, max(size, 1.0) if isinstance(spec, str) else size
-            )  # a formula may decay to nothing
+            _check_size(key, max(size, 1.0) if isinstance(spec, AtPoint) else size)
 
     def __call__(self, points: Array, x: Array | None = None) -> Array:
         """The values at `points`, of shape (N, dim). The slow variables `x` have that shape too."""

@@ -20,6 +20,10 @@ from fehomog.support.errors import InputError
 _VARIABLE = re.compile(r"(?<![a-z0-9_.])x([123])(?![a-z0-9_])", re.IGNORECASE)  # not \b: x1² is a power
 
 
+class AtPoint(str):
+    """A formula with numbers in place of x. It may have decayed to nothing there."""
+
+
 def takes_x(function: Callable[..., Any]) -> bool:
     """Whether a user's function is f(y, x): it needs exactly two arguments."""
     try:
@@ -72,7 +76,7 @@ def at_slow(F: Operator, x: Array | None) -> Operator:
 
     def fixed(leaf: Any) -> Any:
         if isinstance(leaf, str):
-            return _VARIABLE.sub(lambda found: numbers.get(found[1], found[0]), leaf)
+            return AtPoint(_VARIABLE.sub(lambda found: numbers.get(found[1], found[0]), leaf))
         if not takes_x(leaf):
             return leaf
         return with_hints_of(leaf, lambda y: leaf(y, np.repeat(x[:, None], y.shape[1], axis=1)))

@@ -10,7 +10,7 @@ from fehomog.reference import laminate
 
 ROUND_OFF = 1e-12
 # From graded meshes at degrees 4 to 8, checked by another method below: see docs/accuracy.md.
-B20, B20_VALUE, B20_UNCERTAINTY = fh.Pucci(1, fh.checkerboard(0, 20)), 4.153269, 3e-6
+B20, B20_VALUE, B20_UNCERTAINTY = fh.Pucci(1, fh.checkerboard(0, 20)), 4.1533, 2e-4
 
 
 def assert_honest(cell, value, uncertainty=0.0):

@@ -109,3 +109,8 @@ def test_plain_operators_are_as_they_were():
 def test_refusals(call, message):
     with pytest.raises(fh.InputError, match=message):
         call()
+
+
+def test_a_graded_coefficient_may_decay_to_nothing():
+    F = fh.Linear(1, h="30*exp(-(x1 - 0.3)^2/0.0008)")
+    assert fh.solve_cell(F, np.eye(2), x=[0.95, 0]).value == pytest.approx(2)

@@ -108,3 +108,12 @@ def test_an_operator_that_hides_that_it_is_not_convex():
 def test_doubts_about_the_medium_are_passed_on():
     F = fh.Linear(np.arange(1.0, 6), cell=fh.ImageCell(np.arange(4)))
     assert fh.sweep(F, [1]).warnings == fh.solve_cell(F, 1).warnings != []
+
+
+def test_gradient_error_covers_a_policy_that_switches_near_corners():
+    """Ā moves erratically from mesh to mesh here, while the value does not."""
+    F = fh.Bellman([{"A": 1}, {"A": fh.checkerboard([[3, 0], [0, 1]], [[2, 1], [1, 2]]), "h": -1}])
+    axis = np.linspace(-0.2, 0.6, 5)
+    for point in fh.sweep(F, fh.eigenvalue_grid(axis, axis + 1.2, angle=0.3)).points[10:15]:
+        fine = fh.solve_cell(F, point.Q, tol=1e-6, max_dofs=80_000, check=False)
+        assert np.linalg.norm(point.gradient - fine.gradient) <= point.gradient_error

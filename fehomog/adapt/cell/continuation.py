@@ -16,7 +16,7 @@ import numpy as np
 
 from fehomog.adapt.cell import error as cell_error
 from fehomog.adapt.cell.error import CellAnswer, Indicators
-from fehomog.adapt.cell.evidence import Evidence
+from fehomog.adapt.cell.evidence import Evidence, tie_error
 from fehomog.adapt.cell.neighbours import Known, Neighbours
 from fehomog.adapt.cell.steps import CellSolver
 from fehomog.adapt.estimate import Estimate
@@ -32,6 +32,7 @@ from fehomog.support.parallel import spread, together
 _ROUGH = 0.02  # the relative error up to which a fixed mesh needs no check on a finer one
 _BEYOND = 4  # times an anchor's unknowns: planned meshes up to there are tried without the loop's safeguards
 _NARROW = 1.6  # the factor by which a second mesh can lower the estimate of a lone solution
+_HESSIAN = 8.0  # on the defect, for the Hessian's error where a policy switches next to a corner
 _GAIN = 4.0  # the least factor by which the error is taken to grow on the next coarser mesh
 
 type _Lessons = list[tuple[int, Known]]  # solutions, with the indices of their meshes
@@ -214,9 +215,8 @@ class Continuation:
                 answer = _assessed(history, problem, evidence, goal, 1.0 if history[0].sound else doubt)
             error = answer.gradient_error
             if answer.meets(goal) and error is not None and error <= slopes * solution.slope_size:
-                answer.gradient_error = float(
-                    error + _sensitivity(solution, point, nearest) * (not F.is_linear)
-                )
+                turning = 0.0 if F.is_linear else _sensitivity(solution, point, nearest)
+                answer.gradient_error = float(error + max(turning, tie_error(problem, solution)))
                 answer.warnings += [UNFITTED] * self._meshes.unfitted + [INCOMPLETE] * (
                     not solver.survey.complete
                 )
@@ -241,5 +241,5 @@ def _sensitivity(solution: Solution, point: Array, nearest: Known | None) -> flo
     distance = 0.0 if nearest is None else float(np.linalg.norm(point - nearest.point))
     if nearest is None or not distance:
         return 0.0
-    moved = solution.defect * solution.hessian_size / math.sqrt(solution.space.volume)
+    moved = _HESSIAN * solution.defect * solution.hessian_size / math.sqrt(solution.space.volume)
     return float(np.linalg.norm(solution.slopes - nearest.slopes)) * min(1.0, moved / distance)

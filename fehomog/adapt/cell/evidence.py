@@ -114,5 +114,5 @@ def tie_error(problem: CellProblem, solution: Solution) -> float:
     shapes += shapes.swapaxes(1, 2)
     size = solution.defect * solution.hessian_size / np.sqrt(space.volume)
     changes = [sign * size * shape / np.linalg.norm(shape) for shape in shapes for sign in (1, -1)]
-    gains = [problem.quadrature_errors(solution, partial(cell_nudges, M)).sum(axis=0) for M in changes]
-    return float(np.linalg.norm(total(space.comm, np.array(gains))[:, 1:], axis=1).max())
+    gains = problem.quadrature_errors(solution, partial(cell_nudges, np.array(changes))).sum(axis=0)
+    return float(np.linalg.norm(total(space.comm, gains).reshape(len(changes), -1)[:, 1:], axis=1).max())

@@ -101,7 +101,7 @@ class CellSolver:
         wanted = self.settings.estimate or not self.meshes.fixed or self.meshes.exact
         goal = Goal(self.tol, self.settings.budget, estimate=wanted, advice=advice)
         answer = adapt(_Steps(self, Q, guess, polish), self.schedule.first, goal, self._report)
-        if polish and answer.gradient_error is not None:  # sweeps tell this from their neighbours
+        if answer.gradient_error is not None:
             answer.gradient_error += tie_error(answer.problem, answer.solution)
         if answer.solution.failure and any(self.settings.options):
             answer.reason = f"{answer.reason} Check petsc_options too."

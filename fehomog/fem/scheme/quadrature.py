@@ -93,28 +93,32 @@ def cell_sliver_errors(
 
 
 def cell_nudges(
-    change: Array,
+    changes: Array,
     space: Space,
     w: Array,
     integrand: Callable[..., Array],
     columns: int = 1,
     with_values: bool = False,
 ) -> Array:
-    """Likewise, what each cell's integral would gain if the Hessian at its centre had this `change`."""
+    """Likewise, what each cell's integral would gain if the Hessian at its centre had each of the `changes`."""
     local, centre, cells = (
         space.with_ghosts(w),
         space.element.points.mean(axis=0, keepdims=True),
         np.arange(space.mesh.count),
     )
-    gain = np.zeros((len(cells), columns))
+    gain, count = np.zeros((len(cells), len(changes), columns)), len(changes) + 1
     with together(space.comm):
         if len(cells):
             M, values = _on_cells(
                 space, local, cells, centre, tabulate(space.element.ufl.basix_element, centre)
             )
-            x, more = space.mesh.push(centre)[:, 0], [values] * with_values
-            gain[:] = integrand(x, cells, M + change, *more) - integrand(x, cells, M, *more)
-    return gain * space.cell_volumes()[:, None]
+            nudged = (M[:, None] + [0 * changes[0], *changes]).reshape(-1, *M.shape[1:])
+            x, index, values = (
+                part.repeat(count, 0) for part in (space.mesh.push(centre)[:, 0], cells, values)
+            )
+            found = integrand(x, index, nudged, *[values] * with_values).reshape(len(cells), count, columns)
+            gain[:] = found[:, 1:] - found[:, :1]
+    return gain.reshape(len(cells), len(changes) * columns) * space.cell_volumes()[:, None]
 
 
 def _on_cells(
