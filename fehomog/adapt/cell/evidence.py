@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -100,6 +100,14 @@ class Evidence:
         return whole, total(mesh.comm, misfit.sum()) / max(whole.sum(), 1e-300)
 
 
+@cache
+def _directions(dim: int) -> Array:
+    """Two unit matrices in general position, and their negatives."""
+    shapes = np.random.default_rng(0).normal(size=(2, dim, dim))
+    shapes += shapes.swapaxes(1, 2)
+    return np.array([sign * shape / np.linalg.norm(shape) for shape in shapes for sign in (1, -1)])
+
+
 def tie_error(problem: CellProblem, solution: Solution) -> float:
     """Near a kink of F̄ controls nearly tie over whole regions, which the Hessian's error can switch.
 
@@ -110,9 +118,7 @@ def tie_error(problem: CellProblem, solution: Solution) -> float:
     space = problem.space
     if total(space.comm, float(space.mesh.count)) > _NUDGED:
         return 0.0
-    shapes = np.random.default_rng(0).normal(size=(2, space.dim, space.dim))
-    shapes += shapes.swapaxes(1, 2)
     size = solution.defect * solution.hessian_size / np.sqrt(space.volume)
-    changes = [sign * size * shape / np.linalg.norm(shape) for shape in shapes for sign in (1, -1)]
-    gains = problem.quadrature_errors(solution, partial(cell_nudges, np.array(changes))).sum(axis=0)
+    changes = size * _directions(space.dim)
+    gains = problem.quadrature_errors(solution, partial(cell_nudges, changes)).sum(axis=0)
     return float(np.linalg.norm(total(space.comm, gains).reshape(len(changes), -1)[:, 1:], axis=1).max())

@@ -100,7 +100,7 @@ def cell_nudges(
     columns: int = 1,
     with_values: bool = False,
 ) -> Array:
-    """Likewise, what each cell's integral would gain if the Hessian at its centre had each of the `changes`."""
+    """Likewise, what each cell's integral would gain from each of these `changes` of its centre's Hessian."""
     local, centre, cells = (
         space.with_ghosts(w),
         space.element.points.mean(axis=0, keepdims=True),
