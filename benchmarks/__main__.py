@@ -69,12 +69,14 @@ def _start_up(repeats: int) -> tuple[dict[str, float], dict[str, float]]:
             ("-m", "fehomog", "cell", problem),
             ("-c", "from mpi4py import MPI; import dolfinx, petsc4py.PETSc"),
         )
+        # An installed package has its bytecode, whatever the environment says.
+        environment = ENVIRONMENT | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder}
         runs: list[list[tuple[float, float]]] = [[], []]
         for _ in range(repeats):
             for command, found in zip(commands, runs, strict=True):
                 start = time.perf_counter()
                 child = subprocess.Popen(
-                    [sys.executable, *command], env=ENVIRONMENT, stdout=subprocess.DEVNULL
+                    [sys.executable, *command], env=environment, stdout=subprocess.DEVNULL
                 )
                 _, status, usage = os.wait4(child.pid, 0)
                 child.returncode = os.waitstatus_to_exitcode(status)
@@ -132,7 +134,7 @@ def headline(options: argparse.Namespace) -> Iterator[str]:
 def scaling(options: argparse.Namespace) -> Iterator[str]:
     """Two ranks against one, the volume in transforms of its own grid, and the start-up."""
     rows = [["Case", "Cost", "Against", "Ratio"]]
-    for name in ("anisotropy", "rock"):
+    for name in ("anisotropy", "b200", "rock"):
         one, two = workload(name, options), workload(name, options, ranks=2)
         rows.append(
             [

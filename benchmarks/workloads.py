@@ -149,10 +149,9 @@ WORKLOADS: dict[str, Callable[[bool, Any], Figures]] = {
     "fine": lambda small, _: centre(BOARD, eps=1 / 2 if small else 1 / 32, tol=1e-2),
 }
 FURTHER: dict[str, Callable[[bool, Any], Figures]] = {
+    "b200": lambda small, _: cell(fh.Pucci(1, fh.checkerboard(0, 200)), Q2, small, tol=5e-3),
     "rock_estimated": lambda small, path: cell(BY_PHASE, Q3, small, image=read_rock(path)),
-    "rock256": lambda small, path: cell(
-        BY_PHASE, Q3, small, image=np.tile(read_rock(path), (2, 2, 2)), estimate=False, max_dofs=10**8
-    ),
+    "rock256": lambda small, path: cell(BY_PHASE, Q3, small, image=np.tile(read_rock(path), (2, 2, 2))),
 }
 FILES = {
     "osteon": (".mesh", write_osteon),
