@@ -102,7 +102,7 @@ class CellSolver:
         goal = Goal(self.tol, self.settings.budget, estimate=wanted, advice=advice)
         answer = adapt(_Steps(self, Q, guess, polish), self.schedule.first, goal, self._report)
         if answer.gradient_error is not None:
-            answer.gradient_error += tie_error(answer.problem, answer.solution)
+            answer.gradient_error = float(answer.gradient_error) + tie_error(answer.problem, answer.solution)
         if answer.solution.failure and any(self.settings.options):
             answer.reason = f"{answer.reason} Check petsc_options too."
         answer.warnings += [UNFITTED] * self.meshes.unfitted + [INCOMPLETE] * (not self.survey.complete)
