@@ -19,8 +19,8 @@ from fehomog.support.errors import InputError
 from fehomog.support.options import Progress, Settings
 from fehomog.support.parallel import largest, together
 
-_BUDGET = 4_000_000  # unknowns on a grid; off grids an unknown costs about four times as much
-_SOFT_BUDGET = 700_000  # likewise, past which a solve that was given no tolerance does not refine
+_BUDGET = 4_000_000  # unknowns
+_SOFT_BUDGET = 700_000  # past which a solve without a tolerance stops; off grids, which cost more, a quarter
 _REFERENCE_AIM = 1e-5  # of a solve that only measures another's error; it ends sooner, at half of that error
 
 
@@ -81,7 +81,7 @@ class DirichletSolver:
         settings, first = self._settings, meshes.first
         cost = 1 if first.fast or fixed else 4
         if fixed or tol or settings.max_dofs:
-            budget, advice = settings.max_dofs or _BUDGET // cost, "raise max_dofs"
+            budget, advice = settings.max_dofs or _BUDGET, "raise max_dofs"
         else:  # the second mesh gives the first estimate, so it is always worth its cost
             budget, advice = (
                 max(_SOFT_BUDGET // cost, min(meshes.second_dofs, _BUDGET)),
