@@ -17,6 +17,7 @@ from fehomog.operators.base import Operator
 from fehomog.results.base import Result, report
 from fehomog.support import checks
 from fehomog.support.errors import InputError
+from fehomog.support.nodes import once_per_node
 from fehomog.support.parallel import on_root, together
 
 type Output = tuple[dict[str, Any], str]
@@ -36,7 +37,8 @@ def _start(arguments: Namespace) -> tuple[ProblemFile, Operator]:
         # The mesh of a domain sets the dimension, as that of a cell does.
         own_dim = arguments.command in ("dirichlet", "rates") and not isinstance(problem.domain(), str)
         own_dim |= arguments.command == "sweep" and problem.sweeps_momenta()  # and so does P
-        F = problem.operator(None if own_dim or arguments.command in ("hamiltonian", "diffusivity") else 2)
+    dim = None if own_dim or arguments.command in ("hamiltonian", "diffusivity") else 2
+    F = once_per_node(world, lambda: problem.operator(dim))
     if arguments.out is not None:
         from fehomog.io.store import prepare
 

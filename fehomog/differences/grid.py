@@ -17,7 +17,7 @@ type Shape = tuple[int, ...]
 def tiles_of(medium: Medium) -> Shape:
     """The numbers that a grid's sides must be multiples of, for it to follow the tiles."""
     if isinstance(medium.cell, Tiled) and not medium.constant:
-        return medium.cell.tiles(medium.dim).shape
+        return medium.cell.tile_counts(medium.dim)
     return (1,) * medium.dim
 
 

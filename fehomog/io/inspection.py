@@ -39,7 +39,7 @@ def of_cell(cell: Microstructure, dim: int) -> Inspection:
         "faces": "it is periodic as it is made",
     }
     if isinstance(cell, Tiled) and cell.given:
-        shape = cell.tiles(dim).shape
+        shape = cell.tile_counts(dim)
         facts |= {"shape": shape, "spacing": np.diag(lattice) / shape}
         facts |= (
             _seams(image.tiles(dim)) if isinstance(image, Tiled) else {"faces": "it is repeated as it stands"}

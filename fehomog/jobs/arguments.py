@@ -14,7 +14,7 @@ from fehomog.results.base import Result
 from fehomog.support.errors import InputError
 from fehomog.support.options import Progress, SolverOptions, read_settings
 from fehomog.support.parallel import together
-from fehomog.support.sharing import lasting
+from fehomog.support.sharing import checked_comm, lasting
 
 
 class Job:
@@ -46,9 +46,7 @@ def read_comm(comm: Any, mesh: Any = None) -> MPI.Intracomm:
     own = getattr(mesh[0] if isinstance(mesh, tuple) and mesh else mesh, "comm", None)
     if comm is None:
         return MPI.COMM_WORLD if own is None else lasting(own)
-    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
-        raise InputError(f"comm: expected an mpi4py intracommunicator, got {comm!r}")
-    return comm
+    return checked_comm(comm)
 
 
 def _reporter(progress: bool | Progress, comm: MPI.Intracomm) -> Progress:
@@ -76,6 +74,8 @@ def _with_cell(operator: Operator, mesh: Any, image: Any, comm: Any) -> Operator
     own = cell_of(operator)
     if isinstance(given := mesh if image is None else image, Microstructure):
         return operator.on(given)
+    if image is not None:
+        return operator.on(ImageCell(image, comm=comm))
     source = gather(mesh, own) if is_dolfinx(mesh) else mesh
     with together(comm):
-        return operator.on(MeshCell(source) if image is None else ImageCell(image))
+        return operator.on(MeshCell(source))

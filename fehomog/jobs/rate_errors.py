@@ -174,5 +174,5 @@ def _default_cells(medium: Medium) -> int:
     cell, least = medium.cell, cells_per_period(medium)
     if isinstance(cell, RandomTiles) and medium.dim == 1:
         return least
-    pixels = max(cell.tiles(medium.dim).shape) if isinstance(cell, Tiled) else 0
+    pixels = max(cell.tile_counts(medium.dim)) if isinstance(cell, Tiled) else 0
     return max(2 * least, pixels, 4 if medium.piecewise_constant and pixels else 8)

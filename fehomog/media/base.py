@@ -74,17 +74,42 @@ class Tiled(Microstructure):
         """The phase of each tile. Axis i of the array is y(i+1)."""
         raise NotImplementedError
 
+    def tile_counts(self, dim: int) -> tuple[int, ...]:
+        """The number of tiles along each axis."""
+        return self.tiles(dim).shape
+
+    def steps(self, dim: int) -> list[Array]:
+        """For each axis, the layers of tiles that differ from the layer before."""
+        return steps_of(self.tiles(dim))
+
     def phases(self, dim: int) -> tuple[int, ...]:
         return tuple(np.unique(self.tiles(dim)).tolist())
 
     def phase_at(self, y: Array) -> Array:
-        tiles = self.tiles(y.shape[1])
-        index = np.floor(y * (tiles.shape / np.diag(self.lattice(y.shape[1])))).astype(np.intp)
-        return tiles[tuple((index % tiles.shape).T)]
+        return self.tiles(y.shape[1])[self.tile_at(y)]
+
+    def tile_at(self, y: Array) -> tuple[Array, ...]:
+        """The indices of the tiles in which the points lie."""
+        counts = self.tile_counts(y.shape[1])
+        index = np.floor(y * (counts / np.diag(self.lattice(y.shape[1])))).astype(np.intp)
+        return tuple((index % counts).T)
 
     def fractions(self, dim: int) -> Array:
         tiles, phases = self.tiles(dim).ravel(), self.phases(dim)
         return np.bincount(np.searchsorted(phases, tiles), minlength=len(phases)) / len(tiles)
+
+
+def steps_of(tiles: Array) -> list[Array]:
+    steps = []
+    for axis in range(tiles.ndim):
+        layers = np.moveaxis(tiles, axis, 0)
+        others = tuple(range(1, tiles.ndim))
+        steps.append(
+            np.flatnonzero(
+                np.append(np.any(layers[0] != layers[-1]), (layers[1:] != layers[:-1]).any(others))
+            )
+        )
+    return steps
 
 
 class Meshed(Microstructure):

@@ -13,7 +13,7 @@ from fehomog.media.phases.pixels import PixelGrid, Pixels
 from fehomog.media.phases.rows import phase_numbers, phase_text, rows_of_phases
 from fehomog.media.phases.tables import Table, as_table, labels_of
 from fehomog.media.slow import AtPoint, takes_x
-from fehomog.operators.matrices import as_stack, empty
+from fehomog.operators.matrices import as_stack, empty, symmetrised
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
@@ -78,7 +78,7 @@ class Field:
             return self(*(np.tile(z, (4, 1)) for z in variables))[:count]
         value = self._function(*(z.T.copy() for z in variables))
         if self.shape:
-            return _symmetrised(as_stack(self.key, value, count, self.dim))
+            return symmetrised(as_stack(self.key, value, count, self.dim))
         array = np.asarray(value)
         if array.dtype.kind not in "biuf" or array.shape not in ((), (count,), (1, count)):
             raise InputError(
@@ -97,7 +97,7 @@ class Coefficient:
         self.fields: dict[int | None, Field] = {}
         """By phase, or under None if one serves all phases. A table of numbers has none."""
         self.warnings: list[str] = []
-        self._under: Array | None = None
+        self._under: Callable[[Array], Array] | None = None
         if (table := as_table(spec)) is None and not isinstance(spec, Mapping):
             self.fields[None] = Field(key, spec, dim, matrix)
         else:
@@ -115,10 +115,10 @@ class Coefficient:
             if self.fields:
                 values = np.concatenate([field(np.zeros((1, dim))) for field in self.fields.values()])
             self._table = np.ascontiguousarray(np.moveaxis(values, 0, -1))  # so that each entry is contiguous
-        self.constant = self.piecewise_constant and bool((self._table == self._table[..., :1]).all())
+        self.constant = self.piecewise_constant and bool((self._table.min(-1) == self._table.max(-1)).all())
 
     def _read_fields(self, key: str, specs: list[Any], rows: Array, cell: Microstructure, dim: int) -> None:
-        for phase, row in zip(self._phases.tolist(), rows, strict=True):
+        for phase, row in zip(map(int, self._phases), rows, strict=True):
             try:
                 self.fields[phase] = Field(key, specs[row], dim, bool(self._shape))
             except InputError as error:
@@ -138,7 +138,7 @@ class Coefficient:
             values = values[rows]
         self.warnings += table.warnings
         _check_size(key, max(float(values.max()), -float(values.min())))
-        return _symmetrised(values.astype(float)) if values.ndim == 3 else values
+        return symmetrised(values) if values.ndim == 3 else values
 
     def __call__(self, y: Array, phase: Array, x: Array | None = None) -> Array:
         """The values at the points `y` of the cell, which lie in the phases `phase`."""
@@ -146,7 +146,7 @@ class Coefficient:
             return self.fields[None](y, x)
         if self.constant:
             return np.broadcast_to(self._rows(np.zeros(1, dtype=np.intp)), (len(y), *self._shape))
-        phase, phases = phase if self._under is None else self._under[phase], self._phases
+        phase, phases = phase if self._under is None else self._under(phase), self._phases
         gaps = phases[-1] - phases[0] >= len(phases)
         slot = np.searchsorted(phases, phase) if gaps else (phase - phases[0]).astype(np.intp, copy=False)
         if self.piecewise_constant:
@@ -167,13 +167,3 @@ class Coefficient:
 def _check_size(key: str, size: float) -> None:
     if 0 < size < 1e-100 or 1e100 < size < np.inf:  # its square would leave the range of floats
         raise InputError(f"{key}: its size, {size:g}, must be between 1e-100 and 1e100; change the units")
-
-
-def _symmetrised(A: Array) -> Array:
-    """The matrices, made symmetric where only rounding to single precision keeps them from it."""
-    if all((A[:, i, j] == A[:, j, i]).all() for i in range(A.shape[1]) for j in range(i)):
-        return A
-    with np.errstate(invalid="ignore"):
-        skew = A / 2 - A.swapaxes(1, 2) / 2
-        near = np.abs(skew).max(axis=(1, 2)) <= checks.SKEW * np.abs(A).max(axis=(1, 2))
-        return np.where(near[:, None, None], A / 2 + A.swapaxes(1, 2) / 2, A)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fehomog.media.base import PerPhase
 from fehomog.media.medium import Medium
-from fehomog.media.phases.rows import phase_numbers
+from fehomog.media.phases.rows import phase_batches
 from fehomog.media.phases.tables import summarised
 from fehomog.operators.base import Values
 from fehomog.operators.held import unwrapped
@@ -63,7 +63,7 @@ def is_homogeneous(medium: Medium) -> bool:
     """Whether F̄(tQ) - h = t (F̄(Q) - h) for all t > 0, with one constant h."""
     if not medium.piecewise_constant:
         return medium.operator.homogeneous(_anywhere(medium, 65536))
-    phases = phase_numbers(medium.cell, medium.dim)
+    phases = np.concatenate([*phase_batches(medium.cell, medium.dim)])
     return medium.operator.homogeneous(medium.sample(np.zeros((len(phases), medium.dim)), phases))
 
 

@@ -47,11 +47,8 @@ def survey(medium: Medium, box: tuple[Array, Array] | None = None) -> Survey:
     dim, cell, space = medium.dim, medium.cell, _cell(medium)
     found, tiled = Findings(np.zeros(dim, dtype=bool)), [np.empty(0)] * dim
     if isinstance(cell, Tiled) and not medium.constant:
-        tiles = cell.tiles(dim)
-        for axis, count in enumerate(tiles.shape):
-            others = tuple(i for i in range(dim) if i != axis)
-            tiled[axis] = np.flatnonzero((tiles != np.roll(tiles, 1, axis)).any(axis=others)) / count
-            found.varies[axis] = len(tiled[axis]) > 0
+        tiled = [steps / count for steps, count in zip(cell.steps(dim), cell.tile_counts(dim), strict=True)]
+        found.varies[:] = [len(planes) > 0 for planes in tiled]
     if medium.piecewise_constant:
         return _summary(found, True, tiled)
     x = None if box is None else box[0] + IRRATIONAL[:dim] * (box[1] - box[0])

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from fehomog.media.base import Tiled
+from fehomog.media.base import Tiled, steps_of
 from fehomog.media.phases.segmentation import counts, segment
 from fehomog.readers.images.imagefile import image_of
 from fehomog.readers.images.options import notes, read_request, sides
+from fehomog.readers.images.volume import Request
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
+from fehomog.support.nodes import once_per_node
 
 
 class ImageCell(Tiled):
@@ -34,6 +36,8 @@ class ImageCell(Tiled):
         dtype: Of a raw file, such as "uint8" or ">u2".
         offset: The bytes to skip at the start of a raw file.
         interface: "pixels", or "smooth" for a mesh that is fitted to the level of the threshold.
+        comm: With a communicator the call is collective. One rank of each node reads the image, and each
+            rank keeps in memory only the parts that it uses.
     """
 
     given = True
@@ -52,19 +56,30 @@ class ImageCell(Tiled):
         dtype: Any = None,
         offset: int = 0,
         interface: str = "pixels",
+        comm: Any = None,
     ) -> None:
         cuts = None if threshold is None else _cuts(threshold)
         request = read_request(key, axes, shape, dtype, offset, labels=labels, whole=cuts is None)
+        smooth = interface == "smooth"
+        vars(self).update(once_per_node(comm, lambda: self._read(image, request, cuts, pixel_size, smooth)))
+
+    def _read(self, image: Any, request: Request, cuts: Array | None, pixel_size: Any, smooth: bool) -> Any:
+        """Set and return the attributes. All that takes a pass over every pixel is done here."""
         with image_of("image", image, request) as volume:
-            segments = segment(volume, cuts, labels)
+            segments = segment(volume, cuts, request.labels)
         self._tiles, self._phases, self.numbering = segments.tiles, segments.phases, segments.numbering
-        if interface == "smooth":
+        self._fractions = counts(self._tiles, self._phases) / self._tiles.size
+        self._steps, content = steps_of(self._tiles), hashlib.sha256(self._tiles.dtype.str.encode())
+        content.update(self._tiles.data)
+        self._digest = content.hexdigest()[:32]
+        if smooth:
             self._grey = (None if cuts is None else volume.values, cuts)
         self.dim = self._tiles.ndim
         self._sides = sides(volume, pixel_size)
         self.warnings = notes("image", image, [*volume.warnings, segments.warning])
         self.reading = {"format": volume.origin, "axes": volume.axes, "phases_are": segments.rule}
         """How the image was read, in words."""
+        return vars(self)
 
     @wraps(__init__, assigned=())  # type: ignore[misc]  # so that the class keeps that signature
     def __new__(cls, *image: Any, interface: str = "pixels", **options: Any) -> Any:
@@ -77,6 +92,9 @@ class ImageCell(Tiled):
 
     def tiles(self, dim: int) -> Array:
         return self._tiles
+
+    def steps(self, dim: int) -> list[Array]:
+        return self._steps
 
     def phases(self, dim: int) -> tuple[int, ...]:
         return self._listed
@@ -93,16 +111,6 @@ class ImageCell(Tiled):
     @cached_property
     def _listed(self) -> tuple[int, ...]:
         return tuple(self._phases.tolist())
-
-    @cached_property
-    def _fractions(self) -> Array:
-        return counts(self._tiles, self._phases) / self._tiles.size
-
-    @cached_property
-    def _digest(self) -> str:
-        content = hashlib.sha256(self._tiles.dtype.str.encode())
-        content.update(self._tiles.data)
-        return content.hexdigest()[:32]
 
 
 def _cuts(threshold: Any) -> Array:

@@ -9,14 +9,12 @@ from fehomog.media.base import Microstructure, PerPhase
 from fehomog.media.coefficient import Coefficient
 from fehomog.media.patterns import Uniform
 from fehomog.media.phases.pixels import pixel_cell
-from fehomog.media.phases.rows import phase_numbers, phase_text
+from fehomog.media.phases.rows import phase_batches, phase_text
 from fehomog.media.phases.tables import as_table
 from fehomog.operators.base import Fault, Operator, Values
 from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
-
-_BATCH = 2**17  # phases that are checked at once; with a phase for each pixel there may be millions
 
 
 def cell_of(operator: Operator) -> Microstructure:
@@ -80,8 +78,7 @@ class Medium:
         self.piecewise_constant = not operator.needs_position and all(c.piecewise_constant for c in parts)
         self.constant = self.piecewise_constant and all(c.constant for c in parts)
         if self.piecewise_constant:
-            numbers = phase_numbers(self.cell, self.dim)
-            for phases in np.split(numbers, range(_BATCH, len(numbers), _BATCH)):
+            for phases in phase_batches(self.cell, self.dim):
                 self._check(self.unchecked(np.zeros((len(phases), self.dim)), phases), None, phases)
 
     def sample(self, y: Array, phase: Array | None = None, x: Array | None = None) -> Values:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fehomog.support import checks
 from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
 
@@ -186,3 +187,13 @@ def as_stack(key: str, value: Any, count: int, dim: int) -> Array:
         f"{key}: for N = {count} points the function returned shape {array.shape};"
         f" expected (N,), ({dim}, {dim}, N) or (N, {dim}, {dim})"
     )
+
+
+def symmetrised(A: Array) -> Array:
+    """The matrices, made symmetric where only rounding to single precision keeps them from it."""
+    if all((A[:, i, j] == A[:, j, i]).all() for i in range(A.shape[1]) for j in range(i)):
+        return A
+    with np.errstate(invalid="ignore"):
+        skew = A / 2 - A.swapaxes(1, 2) / 2
+        near = np.abs(skew).max(axis=(1, 2)) <= checks.SKEW * np.abs(A).max(axis=(1, 2))
+        return np.where(near[:, None, None], A / 2 + A.swapaxes(1, 2) / 2, A)

@@ -117,7 +117,7 @@ class _Section:
         random = np.random.default_rng(0)
         fractions = random.random((_PROBES, dim))
         if isinstance(cell, Tiled):  # try every tile as well
-            shape = cell.tiles(dim).shape
+            shape = cell.tile_counts(dim)
             corners = np.indices(shape).reshape(dim, -1).T
             fractions = np.vstack([fractions, (corners + random.random(corners.shape)) / shape])
         here, there = self.at(fractions), self.sample(fractions @ self.normal % 1.0)
@@ -200,7 +200,7 @@ def laminate(
         edges = np.union1d(edges, checks.numbers("breaks", breaks) % 1.0)
     section.require_laminate()
     if isinstance(medium.cell, Tiled):
-        layers = medium.cell.tiles(medium.dim).shape[int(np.abs(section.normal).argmax())]
+        layers = medium.cell.tile_counts(medium.dim)[int(np.abs(section.normal).argmax())]
         edges = np.union1d(edges, np.arange(layers) / layers)
     across_tiles = isinstance(medium.cell, Tiled) and np.abs(section.normal).sum() == 1
     if medium.constant or (medium.piecewise_constant and across_tiles):

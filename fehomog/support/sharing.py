@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 from weakref import WeakValueDictionary
 
+from fehomog.support.errors import InputError
 from fehomog.support.parallel import total
 
 _alive: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
@@ -28,6 +29,15 @@ class Alone:
 def alone() -> Any:
     """A communicator of this process only. It does not start MPI."""
     return getattr(sys.modules.get("mpi4py.MPI"), "COMM_SELF", Alone())
+
+
+def checked_comm(comm: Any) -> Any:
+    """A user's argument `comm`."""
+    from mpi4py import MPI
+
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise InputError(f"comm: expected an mpi4py intracommunicator, got {comm!r}")
+    return comm
 
 
 def same_ranks(comm: Any, other: Any) -> bool:

@@ -146,7 +146,7 @@ class CellMeshes:
             self._settings.admit(planned.dofs)
             return planned
         assert isinstance(cell, Tiled)
-        shape = cell.tiles(dim).shape
+        shape = cell.tile_counts(dim)
         if cell.given:
             if n is not None and n < max(shape):
                 raise InputError(f"n: {n} is coarser than the image, which has {max(shape)} pixels a side")
@@ -215,7 +215,7 @@ class CellMeshes:
     def _plain(self) -> Iterator[Discretisation]:
         n = max(len(breaks) for breaks in self._found.breaks)
         cell = self._medium.cell
-        shape = cell.tiles(self._medium.dim).shape if isinstance(cell, Tiled) and cell.given else None
+        shape = cell.tile_counts(self._medium.dim) if isinstance(cell, Tiled) and cell.given else None
         axes = [even_nodes(breaks, shape[i] if shape else n) for i, breaks in enumerate(self._found.breaks)]
         if not self._settings.degree:
             yield from (self._grid(axes, degree) for degree in (1, 2))

@@ -134,7 +134,7 @@ class Domain:
 def cells_per_period(medium: Medium) -> int:
     """The fewest cells per period that can show the microstructure at all."""
     cell = medium.cell
-    return max(2, *cell.tiles(medium.dim).shape) if isinstance(cell, Tiled) and not cell.given else 2
+    return max(2, *cell.tile_counts(medium.dim)) if isinstance(cell, Tiled) and not cell.given else 2
 
 
 def require_resolved(medium: Medium, eps: float | None, n: int | None) -> None:

@@ -56,7 +56,7 @@ class Box(Domain):
         if eps is None or found.unfitted:
             return eps is None
         if isinstance(medium.cell, Tiled):
-            return not medium.cell.given or (settings.n or np.inf) >= max(medium.cell.tiles(self.dim).shape)
+            return not medium.cell.given or (settings.n or np.inf) >= max(medium.cell.tile_counts(self.dim))
         return self._copies(medium, eps) is not None
 
     def suits(self, medium: Medium, found: Features, eps: float | None, settings: Settings) -> bool:
@@ -132,7 +132,7 @@ class Box(Domain):
                 )
         elif isinstance(medium.cell, Tiled) and medium.cell.given:
             pixels = [
-                even_nodes(b, n) for b, n in zip(breaks, medium.cell.tiles(self.dim).shape, strict=True)
+                even_nodes(b, n) for b, n in zip(breaks, medium.cell.tile_counts(self.dim), strict=True)
             ]
             for k, split in chain([] if degree else [(1, 1), (2, 1)], ((3, 2**step) for step in count())):
                 yield [divided(x, split) for x in pixels], Step(degree or k, k // 2, split), 4 * split

@@ -105,10 +105,10 @@ def _periodic_planes(
 ) -> list[int]:
     """The nodes of a cell's tiles or meshed phases, and of other planes. `t` are fractions of its periods."""
     dim, roots = len(t), []
-    tiles = cell.tiles(dim) if isinstance(cell, Tiled) else np.zeros((1,) * dim)
     for axis, planes in enumerate(planes_of(dim, surveys)):
         steps = []
-        if count := tiles.shape[axis] * (tiles != tiles.take([0], axis)).any():
+        if isinstance(cell, Tiled) and len(cell.steps(dim)[axis]):
+            count = cell.tile_counts(dim)[axis]
             steps, planes = [(count, 0.0)], planes[np.abs(planes * count - np.round(planes * count)) > 1e-9]
         steps += [(1, -plane) for plane in planes[:_MAX_PLANES]]
         roots += [formulas.apply("floor", formulas.combination([n], [t[axis]], shift)) for n, shift in steps]

@@ -3,18 +3,19 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fehomog.media.base import Microstructure, Tiled
 from fehomog.media.phases.tables import Table
+from fehomog.operators.matrices import symmetrised
 from fehomog.readers.images.imagefile import image_of
 from fehomog.readers.images.options import notes, read_request, sides
-from fehomog.readers.images.volume import dimension
+from fehomog.readers.images.volume import Request, dimension
 from fehomog.support.checks import Array, point_text
 from fehomog.support.errors import InputError
+from fehomog.support.nodes import once_per_node
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,6 +36,7 @@ def pixels(
     shape: Any = None,
     dtype: Any = None,
     offset: int = 0,
+    comm: Any = None,
 ) -> Pixels:
     """A coefficient with a number or a matrix for each pixel, which also makes the cell.
 
@@ -42,14 +44,22 @@ def pixels(
     Matrices lie on two more axes, so the shape is (m, n, 2, 2) or (l, m, n, 3, 3).
     """
     request = read_request(key, axes, shape, dtype, offset, matrices=True)
-    with image_of("pixels", values, request) as volume:
-        array, dim = np.array(volume.values, order="C"), dimension(volume.values)
-    array.flags.writeable = False
+    return once_per_node(comm, lambda: _read(values, request, pixel_size))
+
+
+def _read(source: Any, request: Request, pixel_size: Any) -> Pixels:
+    with image_of("pixels", source, request) as volume:
+        shape = volume.values.shape[: dimension(volume.values)]
+        # Each entry of the matrices is contiguous, as a `Coefficient` needs it, so that none makes a copy.
+        entries = np.array(np.moveaxis(volume.values, range(len(shape)), range(-len(shape), 0)), order="C")
+    rows = np.moveaxis(entries.reshape(*entries.shape[: -len(shape)], -1), -1, 0)
+    rows = symmetrised(rows) if rows.ndim == 3 else rows
+    rows.flags.writeable = False
     size = sides(volume, pixel_size)
     return Pixels(
-        {"": array.reshape(-1, *array.shape[dim:])},
-        warnings=notes("pixels", values, volume.warnings),
-        shape=array.shape[:dim],
+        {"": rows},
+        warnings=notes("pixels", source, volume.warnings),
+        shape=shape,
         sides=size,
         sized=pixel_size is not None or volume.spacing is not None,
     )
@@ -64,12 +74,17 @@ class PixelGrid(Tiled):
         self.shape, self._sides, self.under, self.dim = shape, sides, under, len(shape)
         self.warnings = under.warnings if under else ()
 
-    @cached_property
-    def _tiles(self) -> Array:
+    def tiles(self, dim: int) -> Array:
         return np.arange(math.prod(self.shape), dtype=np.int32).reshape(self.shape)
 
-    def tiles(self, dim: int) -> Array:
-        return self._tiles
+    def tile_counts(self, dim: int) -> tuple[int, ...]:
+        return self.shape
+
+    def steps(self, dim: int) -> list[Array]:
+        return [np.arange(count if count > 1 else 0) for count in self.shape]
+
+    def phase_at(self, y: Array) -> Array:
+        return np.asarray(np.ravel_multi_index(self.tile_at(y), self.shape), dtype=np.int32)
 
     def phases(self, dim: int) -> Any:
         return range(math.prod(self.shape))
@@ -81,15 +96,11 @@ class PixelGrid(Tiled):
         under = self.under.describe() if self.under else {}
         return under | {"pixels": list(self.shape), "sides": self._sides.tolist()}
 
-    @cached_property
-    def phases_under(self) -> Array | None:
-        """The phase of each pixel in the image under it."""
-        if self.under is None:
-            return None
-        tiles = self.under.tiles(len(self.shape))
-        return tiles[
-            np.ix_(*(np.arange(n) * m // n for n, m in zip(self.shape, tiles.shape, strict=True)))
-        ].ravel()
+    def phases_under(self, pixels: Array) -> Array:
+        """The phases of these pixels in the image under them."""
+        assert self.under
+        tiles, index = self.under.tiles(len(self.shape)), np.unravel_index(pixels, self.shape)
+        return tiles[tuple(i * m // n for i, m, n in zip(index, tiles.shape, self.shape, strict=True))]
 
 
 def pixel_cell(cell: Microstructure, coefficients: Mapping[str, Any]) -> Microstructure:
@@ -102,7 +113,7 @@ def pixel_cell(cell: Microstructure, coefficients: Mapping[str, Any]) -> Microst
     dim, size = len(first.shape), first.sides
     if under is not None:
         fits = under.dim in (None, dim)
-        if not (isinstance(under, Tiled) and fits) or np.mod(first.shape, under.tiles(dim).shape).any():
+        if not (isinstance(under, Tiled) and fits) or np.mod(first.shape, under.tile_counts(dim)).any():
             raise InputError(
                 f"{name}: its {' × '.join(map(str, first.shape))} pixels must each lie in one tile of the"
                 " cell; give an image of that shape, or no cell"

@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +13,20 @@ from fehomog.support.checks import Array
 from fehomog.support.errors import InputError, suggest
 
 _UNKNOWN = np.iinfo(np.int64).min
+_BATCH = 2**17
 
 
-def phase_numbers(cell: Microstructure, dim: int) -> Array:
-    """The phases, ascending."""
-    phases = cell.phases(dim)
-    return np.arange(len(phases)) if isinstance(cell, PixelGrid) else np.array(phases)
+def phase_numbers(cell: Microstructure, dim: int) -> Any:
+    """The phases, ascending: an array, or for pixels a range."""
+    return cell.phases(dim) if isinstance(cell, PixelGrid) else np.array(cell.phases(dim))
+
+
+def phase_batches(cell: Microstructure, dim: int) -> Iterator[Array]:
+    """The phases, some at a time; with a phase for each pixel there may be millions."""
+    phases = phase_numbers(cell, dim)
+    for start in range(0, len(phases), _BATCH):
+        part = phases[start : start + _BATCH]
+        yield np.arange(part.start, part.stop) if isinstance(part, range) else part
 
 
 def phase_text(cell: Microstructure, phase: int) -> str:

@@ -16,6 +16,7 @@ from fehomog.support.checks import Array
 from fehomog.support.errors import InputError
 
 MAX_LISTED = 256  # rows of a table that a record spells out
+_ROWS = 2**14  # that are copied at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +47,9 @@ class Table:
     def summary(self) -> dict[str, Any]:
         """Plain data for records."""
         content = hashlib.sha256(repr(list(self.columns)).encode())
-        for array in (*self.columns.values(), *([] if self.labels is None else [self.labels])):
-            content.update(np.ascontiguousarray(array).data.cast("B"))
+        for array in (*self.columns.values(), *([] if self.labels is None else [np.asarray(self.labels)])):
+            for start in range(0, len(array), _ROWS):
+                content.update(np.ascontiguousarray(array[start : start + _ROWS]).data.cast("B"))
         return {"table": content.hexdigest()[:32], "rows": len(next(iter(self.columns.values())))}
 
 
