@@ -147,6 +147,7 @@ class Refinement:
     source: Triangulation
     parents: Array  # (cells,)
     corners: Array  # (cells, dim + 1, dim), in the reference cell of the parent
+    layered: bool = False  # whether it has layers of thin cells
 
     @classmethod
     def of(cls, mesh: Triangulation) -> "Refinement":

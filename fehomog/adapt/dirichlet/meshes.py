@@ -26,7 +26,7 @@ from fehomog.support.options import Settings
 from fehomog.support.parallel import together
 
 FINER_MESH = "this mesh allows no more; give a finer one."
-_GAIN = 6.0  # that a step aims at, in the largest local error
+GAIN = 6.0  # that a step aims at, in the largest local error
 _AHEAD = 4.0  # the factor by which corners are kept ahead: they cost little, and their error spreads
 _CAUTION = 0.8  # on the exponent of Laplace's solution at a corner, as other operators' may be lower
 _SLOWEST = 0.5  # measured exponent that is believed; pollution from elsewhere can make it seem zero
@@ -67,6 +67,8 @@ class Bisected:
         moves: Whether refinement moves nodes onto curves.
     """
 
+    highest = 4  # degree, where there is no period
+
     def __init__(
         self,
         equation: Equation,
@@ -76,7 +78,7 @@ class Bisected:
         settings: Settings,
         comm: MPI.Intracomm,
     ) -> None:
-        self._domain, self._marker, self._settings = domain, Marker(), settings
+        self._domain, self._marker, self._settings, self._comm = domain, Marker(), settings, comm
         medium, eps, dim, box = equation.medium, equation.eps, domain.dim, (domain.lower, domain.upper)
         mesh = replace(mesh, phases=np.zeros(len(mesh), dtype=np.int64))
         outline = outline_of(on_triangulation(comm, Refinement.of(mesh)))
@@ -97,16 +99,24 @@ class Bisected:
             equation, fit=fit, outline=outline, weighted=dim == 2 or bool(outline.obtuse.any())
         )
         self._corners, self._powers, self._seen = outline, np.full(1, np.inf), (np.empty(0), np.empty(0))
-        self._top = settings.degree or (3 if eps else 4)
-        whole = Refinement.of(mesh)
+        self._top = settings.degree or (3 if eps else self.highest)
+        whole = Refinement.of(self._begin(mesh))
         for _ in range(_GRADED if settings.n else 0):
             whole = whole.bisected(self._exponents(whole.mesh) < 1.5)
         whole = self._snapped(whole)
-        choices = [triangulation_discretisation(whole, k) for k in (1, 2, 3)]
+        choices = [self._planned(whole, k) for k in (1, 2, 3)]
         self.first = choices[sum(choice.dofs <= _CHEAP[choice.degree] for choice in choices[1:])]
         if settings.n or settings.degree:
             self.first = replace(self.first, degree=settings.degree or 2)
         self.second_dofs = 2 * self.first.enriched().dofs
+
+    def _begin(self, mesh: Triangulation) -> Triangulation:
+        """The mesh that refinement starts from."""
+        return mesh
+
+    def _planned(self, refinement: Refinement, degree: int) -> Discretisation:
+        """What is solved on, for a refinement of the last mesh."""
+        return triangulation_discretisation(refinement, degree)
 
     def _evened(self, mesh: Triangulation, width: float) -> Triangulation:
         """The mesh with cells that are no larger than those of a grid of this width."""
@@ -132,20 +142,20 @@ class Bisected:
             current = whole.mesh
             errors = np.maximum(errors, _misfits(current, self.equation, following + 1))
             errors *= divisible(current)
-            marked = errors > max(level / _GAIN, errors.max() / 3) * (1 - 1e-6)  # ties go together
+            marked = errors > max(level / GAIN, errors.max() / 3) * (1 - 1e-6)  # ties go together
             if not marked.any() or len(current) > _GROWTH * len(mesh) + 600 // mesh.dim**2:
                 break
-            step = Refinement.of(current).bisected(marked)
-            sizes = [triangulation_discretisation(*at).dofs for at in ((step, following), (whole, following))]
+            finer = whole.then(step := Refinement.of(current).bisected(marked))
+            sizes = [self._planned(*at).dofs for at in ((finer, following), (whole, following))]
             if sizes[0] > budget >= sizes[1] and (following > degree or len(current) > 1.5 * len(mesh)):
                 break  # a shorter step is still worth taking
-            whole, errors = whole.then(step), self._predicted(step, errors, following)
-        return triangulation_discretisation(self._snapped(whole), following)
+            whole, errors = finer, self._predicted(step, errors, following)
+        return self._planned(self._snapped(whole), following)
 
     def halved(self, mesh: Triangulation, degree: int) -> Discretisation:
         """The next discretisation, where there is no solution to go by."""
         finer = Refinement.of(mesh).bisected(divisible(mesh), every_edge=True)
-        return triangulation_discretisation(self._snapped(finer), degree)
+        return self._planned(self._snapped(finer), degree)
 
     def _snapped(self, refinement: Refinement) -> Refinement:
         if not self.moves or refinement.mesh is refinement.source:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from mpi4py import MPI
 
 from fehomog.adapt.dirichlet.error import displaced, distance
+from fehomog.adapt.dirichlet.layers import Layered, layered_edges
 from fehomog.adapt.dirichlet.meshes import FINER_MESH, Bisected, Planned
 from fehomog.adapt.dirichlet.steps import STALLED, DirichletSteps, Model, Task
 from fehomog.adapt.estimate import Estimate
@@ -71,7 +72,8 @@ class DirichletSolver:
         domain = self._domain
         if not domain.refinable:
             return None
-        return Bisected(self._equation, domain.triangulation(), domain, self._found, settings, self._comm)
+        kind = Layered if layered_edges(domain.outline).any() else Bisected
+        return kind(self._equation, domain.triangulation(), domain, self._found, settings, self._comm)
 
     def _affordable(self, meshes: Bisected) -> bool:
         """Whether they are fitted, and the budget has room for the second."""

@@ -19,6 +19,7 @@ from fehomog.support.parallel import total
 from fehomog.support.running import by_ufl
 
 _FACTOR_LIMIT = {1: np.inf, 2: 700_000, 3: 10_000}  # nodes for each degree, up to which Cholesky is best
+_THIN = 5  # times that on layers of thin tetrahedra, which cause little fill, and slow multigrid down
 _SHARED_LIMIT = 6000  # unknowns between the ranks, whose dense matrix each of them factors
 _DIRECT_LIMIT = {1: np.inf, 2: 50_000, 3: 8_000}  # unknowns, up to which PETSc's beats GAMG
 _STRETCHED = 20  # times that on graded grids, whose thin cells multigrid copes with badly
@@ -36,6 +37,7 @@ def make_laplacian(space: Space, free: Array | None, options: Options, scalar: b
     if code := library(comm, "cholesky"):
         coupled = 1 if free is None else free.shape[1]
         limit = _FACTOR_LIMIT[space.dim] * max(space.degree, 5 if space.mesh.stretched else 2)
+        limit *= _THIN if space.mesh.refinement and space.mesh.refinement.layered else 1
         small = space.ghosts.total * coupled**0.5 <= limit
         if small and total(comm, len(np.unique(space.ghosts.lent))) * coupled <= _SHARED_LIMIT:
             with suppress(np.linalg.LinAlgError):
