@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from benchmarks.honesty import domains, finer, fourier, laminates, means
+from benchmarks.honesty import domains, effective, finer, fourier, laminates, means
 from fehomog.support.parallel import spread
 
 KINDS = {
@@ -25,6 +25,7 @@ KINDS = {
         *(means.features, means.functions, means.curved, means.polygons, means.voronoi, means.images),
         *(laminates.oblique, laminates.games, laminates.drifts, laminates.controls),
         *(fourier.hamiltonian, fourier.diffusivity, domains.dirichlet, domains.sources, domains.corners),
+        *(domains.polyhedra, effective.sweeps, effective.homogenized),
     )
 }
 MAX_DOFS = 400_000

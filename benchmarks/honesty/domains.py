@@ -5,10 +5,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.spatial import ConvexHull
 from scipy.special import exp1
 
 import fehomog as fh
 from benchmarks.honesty.draws import Draw, Random, pick, squared_distance, tensor
+from fehomog.geometry.meshdata import MeshData
 from fehomog.media.expression import Expression
 from fehomog.support.checks import Array
 
@@ -69,3 +71,17 @@ def corners(rng: Random) -> Draw:
     g = f"hypot(x1, x2)^{power}*cos({power}*atan2(x2, x1)) + {k}*x1*x2 + x1^2/2"
     domain = fh.Polygon([(0, 0), *zip(rim.real, rim.imag, strict=True)])
     return _draw(fh.Linear(1), domain, 1, g, Expression("u", g, 2, "x"), np.array([z.real, z.imag]), 1e-4)
+
+
+def polyhedra(rng: Random) -> Draw:
+    """A prism with slanted ends and an obtuse edge, and a harmonic function that is singular there."""
+    half, lean = rng.uniform(0.3, 0.42) * np.pi, rng.uniform(-0.3, 0.3, (2, 2))
+    rim = np.array([0, *(rng.uniform(0.8, 1) * np.exp(1j * half * np.array([-1, 0, 1])))])
+    base = np.column_stack([rim.real, rim.imag])
+    corners = np.vstack([np.column_stack([base, side + base @ lean[side]]) for side in (0, 1)])
+    corners[4:, 2] += 0.3  # so that the ends do not meet
+    cells = np.column_stack([facets := ConvexHull(corners).simplices, np.full(len(facets), 8)])
+    mesh = MeshData("tetrahedron", 1, np.vstack([corners, corners.mean(axis=0)]), cells, 0 * cells[:, 0])
+    power, x = np.pi / 2 / half, (rng.dirichlet([0.1] * 8, _POINTS) @ corners).T
+    g = f"hypot(x1, x2)^{power}*cos({power}*atan2(x2, x1))*(1 + {rng.normal()}*x3) + x3^2/2"
+    return _draw(fh.Linear(1), mesh, 1, g, Expression("u", g, 3, "x"), x, 1e-3)

@@ -24,7 +24,9 @@ _CELLS, _LOOSEST = (
     1e-3,
 )  # the cell problems' share of the goal, of which they use about half; and their tol
 _GAP = 0.4  # the share of the goal for what lies between the planes
-_RARE, _FASTEST = 2, 8  # for games and graded media: on a round's gap, and the most that a round may gain
+_RARE = 2  # on a round's gap, for games and graded media
+_FASTEST = 8  # the most that a round is believed to gain
+_FEWEST = 3  # rounds; their points hit a part of the domain as small as a twentieth 19 times in 20
 _MODES = 5  # of Green's function along each axis: it need be no sharper than the sample is dense
 _FAILURES = 3  # of Newton's method, that more planes are given the chance to cure
 
@@ -106,6 +108,9 @@ class PlaneFinder:
         """The error of u that is due to the operator, and whether to solve again with the new planes."""
         F, form, (points, z) = self._F, self._form, self._jets(solution)
         self._rounds, self._failures = self._rounds + 1, self._failures + bool(solution.failure)
+        if solution.failure and form.supported:  # the planes alone are convex, so that only a mesh can fail
+            again, F.curved = F.curved, False
+            return np.inf, again
         if not len(z) or (solution.failure and not isinstance(F, Homogenized)):
             return np.inf, False
         influence = self._influence(points)
@@ -133,10 +138,12 @@ class PlaneFinder:
             return np.inf, self._failures <= _FAILURES
         bounds = [moved(values - model.value) for model in (rough, smooth)]
         gap, cell_error = bounds[F.curved], moved(errors)
-        if not form.supported:  # it is then missed by much in few places, which a small sample may not hit
-            gap, self._last = max(_RARE * gap, self._last / _FASTEST), gap
+        # Where F̄ has kinks it is missed by much in few places, which a small sample may not hit.
+        exact = form.linear and not form.slow
+        gap = self._last = max(gap * (1 if form.supported else _RARE), self._last / _FASTEST * (not exact))
         self._report(f"{len(F)} tangent planes; without the last {len(z)}, u was off by up to {gap:.1e}")
         again = gap > max(_GAP * allowed, cell_error / 2, 1e-14 * solution.size())
+        again |= self._rounds < _FEWEST and not exact
         again &= len(F) < self._limit and self._rounds < 100
         if again:  # where F̄ has kinks and little else, the planes alone do better
             F.curved = not self._failures and bounds[True] < (2 if form.supported else 0.7) * bounds[False]

@@ -80,8 +80,10 @@ class DirichletSteps:
                 atol = _ALGEBRAIC * self._expected(start) / task.domain.response
             accuracy = Accuracy(rtol, atol, self.goal.estimate)
             start, again = solve_on(self._equation, space, task.settings.options, accuracy, start), False
-            if train and task.model and not (start.failure and self._equation.medium.operator.convex):
-                (task.model_error, again), self._trained = task.model(start), planned.dofs
+            train |= bool(start.failure)  # which may be the fault of how the planes are joined
+            if train and task.model:
+                task.model_error, again = task.model(start)
+                self._trained = 0 if start.failure else planned.dofs
             if not again:
                 return start
 

@@ -26,7 +26,7 @@ class Ridged:
 
     @classmethod
     def of(cls, mesh: Triangulation, ends: Array) -> "Ridged":
-        """`mesh`, cut where need be. The ridges are those of its edges that have the `ends` (ridges, 2, 3)."""
+        """`mesh`, cut where need be. The ridges are its edges with the `ends` (ridges, 2, 3)."""
         from scipy.spatial import KDTree
 
         nearest = KDTree(mesh.nodes[:, :4].reshape(-1, 3)).query(ends)[1]
