@@ -9,6 +9,7 @@ import numpy as np
 from references import BENCHMARK, I2, MAX_1D, QUADRATIC, SHEARED, SMOOTH_A, STRIPED
 
 import fehomog as fh
+from fehomog.geometry.meshdata import merged
 from fehomog.support.parallel import largest
 
 world, cells, solutions = MPI.COMM_WORLD, {}, {}
@@ -67,6 +68,9 @@ holed = fh.Polygon(
 dirichlet("polygon", fh.solve_dirichlet(fh.Pucci(1, 2), holed, f=1, g="abs(x1 - 0.3)", tol=1e-2))
 discounted = fh.Linear(1, drift=[1, 2], discount=3)
 dirichlet("fitted", fh.solve_dirichlet(discounted, "disc", f="hypot(x1 - 0.2, x2) < 0.3", tol=1e-2))
+octants = np.indices((2, 2, 2)).reshape(3, -1).T * 2.0 - 1
+octahedron = merged("tetrahedron", 1, octants[:, None] * np.eye(4, 3), [0] * 8)
+dirichlet("layers", fh.solve_dirichlet(fh.Pucci(1, 1), octahedron, f=1, tol=1e-2), POINTS[:, [0, 1, 0]] / 3)
 dirichlet("one cell", fh.solve_dirichlet(fh.Pucci(1, 2), f=1, g="x1^3", n=1, degree=2))
 dirichlet("two cells", fh.solve_dirichlet(QUADRATIC, f=1, eps=1, n=2), POINTS[:, 0])
 dirichlet("cube", fh.solve_dirichlet(BENCHMARK, f=1, eps=0.5, n=2, dim=3), POINTS[:, [0, 1, 0]])

@@ -55,7 +55,9 @@ def sweeps(rng: Random) -> Draw:
         points = fh.sweep(F, Q, **options).points
         errors = np.abs([point.value for point in points] - exact)
         k = np.argmax(errors / [point.converged * (point.error_estimate or 0) + 1e-100 for point in points])
-        return SimpleNamespace(**vars(points[k]) | {"gradient_error": None, "error": errors[k], "dofs": options["tol"]})
+        return SimpleNamespace(
+            **vars(points[k]) | {"gradient_error": None, "error": errors[k], "dofs": options["tol"]}
+        )
 
     return Draw(solve, lambda point: (point.error, None), (1e-10, 0), 1e-4)
 

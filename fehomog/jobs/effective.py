@@ -6,7 +6,6 @@ import weakref
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
-from statistics import NormalDist
 from typing import Any, Unpack
 
 from mpi4py import MPI
@@ -16,7 +15,6 @@ import numpy as np
 from fehomog.adapt.cell.continuation import Continuation
 from fehomog.adapt.cell.error import CellAnswer
 from fehomog.adapt.cell.steps import CellSolver
-from fehomog.geometry.sampling import halton
 from fehomog.jobs.arguments import Job
 from fehomog.jobs.cell import frozen_medium
 from fehomog.jobs.two_scale import TwoScale
@@ -224,11 +222,13 @@ class Homogenized(EffectiveOperator):
 
 def _scattered(form: Form, count: int, radius: float, box: Array) -> tuple[Array, Array]:
     """Jets that fill a ball, or its surface if only directions matter; and slow variables in the box."""
+    from scipy import stats
+
     dim, upper = form.dim, np.triu_indices(form.dim)
     entries, lower = len(upper[0]), form.first_order * dim + form.discounted
-    points = halton(count, 1 + entries + lower + len(form.slow))
+    points = stats.qmc.Halton(1 + entries + lower + len(form.slow), seed=0).random(count)
     normal, M = np.zeros((count, entries + dim + 1)), np.zeros((count, dim, dim))
-    normal[:, : entries + lower] = np.vectorize(NormalDist().inv_cdf)(points[:, 1 : 1 + entries + lower])
+    normal[:, : entries + lower] = stats.norm.ppf(points[:, 1 : 1 + entries + lower])
     M[:, *upper] = normal[:, :entries] / np.sqrt(2)
     M = M + M.swapaxes(1, 2)
     M[:, range(dim), range(dim)] /= np.sqrt(2)

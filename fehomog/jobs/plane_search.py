@@ -7,9 +7,9 @@ import numpy as np
 from fehomog.fem.domains.base import Domain
 from fehomog.fem.problems.dirichlet import Discrete
 from fehomog.fem.spaces.probes import Located
-from fehomog.geometry.sampling import halton
 from fehomog.jobs.effective import Homogenized
 from fehomog.media.description import signatures
+from fehomog.media.search.findings import scattered
 from fehomog.operators.matrices import trace
 from fehomog.operators.planes import SAME, EffectiveOperator
 from fehomog.operators.tangents.smooth import interpolated, left_out
@@ -41,7 +41,7 @@ class PlaneFinder:
         self, F: EffectiveOperator, domain: Domain, goal: float, comm: Any, report: Progress
     ) -> None:
         self._F, self._domain, self._goal, self._comm, self._report = F, domain, goal, comm, report
-        points = domain.lower + halton(8 * MAX_PLANES, domain.dim) * (domain.upper - domain.lower)
+        points = domain.lower + scattered(8 * MAX_PLANES, domain.dim).T * (domain.upper - domain.lower)
         self._points, self._rounds, self._failures = points[domain.covers(points)], 0, 0
         self._form = form = F.tangents.form
         self._last = 0.0  # the gap of the round before

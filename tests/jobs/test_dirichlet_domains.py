@@ -1,5 +1,7 @@
 """Dirichlet problems on polygons, with holes, on faceted curves and on polyhedra."""
 
+from itertools import product
+
 from mpi4py import MPI
 
 import dolfinx
@@ -137,6 +139,14 @@ def test_a_convex_polyhedron():
     u = fh.solve_dirichlet(fh.Linear(), merged("hexahedron", 1, cells, [0] * 3), f=1, g=exact, tol=5e-3)
     x = np.concatenate(np.random.default_rng(0).dirichlet([0.2] * 8, 300) @ cells)
     assert np.abs(u(x) - exact(x.T)).max() <= u.error_estimate
+
+
+def test_an_octahedron_converges_along_its_edges():
+    """The value is that of Galerkin's method for u itself, at degree 5 on graded meshes, to 2e-6."""
+    signs = np.array(list(product((1, -1), repeat=3)))
+    cells = signs[:, None] * np.eye(4, 3)
+    u = fh.solve_dirichlet(fh.Linear(), merged("tetrahedron", 1, cells, [0] * 8), f=1, tol=1e-3)
+    assert abs(u([0, 0, 0])[0] + 0.070284) <= u.error_estimate and u.dofs < 100_000
 
 
 def test_a_slit():

@@ -8,6 +8,7 @@ from concave import Concave
 from references import I2, SHEARED
 
 import fehomog as fh
+from benchmarks.honesty import __main__ as honesty
 from fehomog.media.medium import Medium, restrict
 
 POINTS = np.random.default_rng(1).uniform(size=(200, 2))
@@ -128,6 +129,31 @@ def test_two_scales():
     u_bar, u_eps = (fh.solve_dirichlet(graded(-1), f=1, g="3*x1", eps=e) for e in ("homogenized", eps))
     misses = [np.abs(u.hessian(x) - u_eps.hessian(x)).max() for u in (u_bar.two_scale(eps), u_bar)]
     assert misses[0] < 0.05 * misses[1]
+
+
+def test_two_scales_and_rates_of_a_game():
+    F, x = fh.PucciMin(1, fh.stripes(2, 4)), 0.3 + 0.4 * POINTS[:20]
+    u_bar, u_eps = (fh.solve_dirichlet(F, f=1, g="x1*x2", eps=e) for e in ("homogenized", 1 / 16))
+    misses = [np.abs(u.hessian(x) - u_eps.hessian(x)).max() for u in (u_bar.two_scale(1 / 16), u_bar)]
+    assert misses[0] < 0.1 * misses[1]
+    game = fh.Isaacs([[(fh.stripes(1, 3), 0), (2, -1)], [(fh.stripes(4, 1), 0.5), (3, 0)]])
+    result = fh.convergence_rates(game, [1 / 4, 1 / 8, 1 / 16], f="8*x1 - 3", dim=1)
+    assert result.resolved.all() and min(result.rates.values()) > 1.7
+
+
+def test_a_graded_problem_in_3d():
+    """On these stripes F̄ = (6 (1 + x₁) tr Q + 6 p₁ - 4 (1 + x₁) u) / (4 + x₁), as for `graded`."""
+    F = fh.Linear(fh.stripes("1 + x1", 3), drift=[fh.stripes(2, 0), 0, 0], discount=fh.stripes(0, 4))
+    g, x = "x1 + x2^2 + x1*x3", np.random.default_rng(0).uniform(size=(50, 3))
+    f = f"(12*(1 + x1) + 6*(1 + x3) - 4*(1 + x1)*({g})) / (4 + x1)"
+    u = fh.solve_dirichlet(fh.homogenize(F), f=f, g=g, tol=1e-2)
+    assert np.abs(u(x) - x[:, 0] * (1 + x[:, 2]) - x[:, 1] ** 2).max() <= u.error_estimate
+
+
+@pytest.mark.parametrize("seed", [8, 26])
+def test_kinks_that_a_small_sample_misses(seed):
+    """F̄ is the maximum of four planes. Smoothing them defeats Newton, or one holds in a small part only."""
+    assert honesty.run("homogenized", seed, 60).failures == []
 
 
 def test_an_ensemble_takes_frozen_variables():

@@ -16,7 +16,7 @@ from fehomog.fem.scheme.quadrature import cell_integrals, cell_quadrature_errors
 from fehomog.fem.spaces.pool import space_on
 from fehomog.fem.spaces.probes import Located
 from fehomog.fem.spaces.transfer import transfer
-from fehomog.geometry.sampling import halton
+from fehomog.media.search.findings import scattered
 from fehomog.support.checks import Array
 from fehomog.support.parallel import largest, total
 
@@ -134,7 +134,7 @@ def distance(domain: Domain, coarse: Discrete, fine: Discrete, moved: bool) -> f
     """The largest difference in u: at the nodes, or at points if the meshes are unrelated or have `moved`."""
     if not moved and (before := transfer(coarse.u_space, fine.u_space, coarse.u)) is not None:
         return largest(fine.space.comm, np.abs(fine.u - before))
-    x = domain.lower + halton(_SAMPLES, domain.dim) * (domain.upper - domain.lower)
+    x = domain.lower + scattered(_SAMPLES, domain.dim).T * (domain.upper - domain.lower)
     if refinement := fine.space.mesh.refinement:  # small cells are where something happens
         mesh = refinement.mesh
         x = np.vstack([x, mesh.nodes[:: 1 + len(mesh) // _SAMPLES].mean(axis=1)])

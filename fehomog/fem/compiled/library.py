@@ -87,4 +87,8 @@ def library(comm: MPI.Intracomm, name: str, **macros: int) -> ctypes.CDLL | None
 
 def address(array: Array | None) -> int | None:
     """Where an array starts."""
-    return None if array is None else array.ctypes.data
+    if array is None:
+        return None
+    if array.flags.carray and array.size:  # several times as fast, which shows in a sweep's many small solves
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return array.ctypes.data

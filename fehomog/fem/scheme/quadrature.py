@@ -113,9 +113,7 @@ def cell_nudges(
                 space, local, cells, centre, tabulate(space.element.ufl.basix_element, centre)
             )
             nudged = (M[:, None] + [0 * changes[0], *changes]).reshape(-1, *M.shape[1:])
-            x, index, values = (
-                part.repeat(count, 0) for part in (space.mesh.push(centre)[:, 0], cells, values)
-            )
+            x, index, values = (part.repeat(count, 0) for part in (space.mesh.centres(), cells, values))
             found = integrand(x, index, nudged, *[values] * with_values).reshape(len(cells), count, columns)
             gain[:] = found[:, 1:] - found[:, :1]
     return gain.reshape(len(cells), len(changes) * columns) * space.cell_volumes()[:, None]

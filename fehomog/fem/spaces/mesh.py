@@ -103,6 +103,11 @@ class Mesh:
 
     def jacobians(self, points: Array, cells: Any = slice(None)) -> Array:
         """dx/dX at reference points, with shape (cells, points, dim, dim)."""
+        if self.grid:
+            widths = np.stack(
+                [np.diff(x)[i] for x, i in zip(self.grid.nodes, self.boxes[:, cells], strict=True)], -1
+            )
+            return (widths[:, None, :, None] * np.eye(self.dim)).repeat(len(points), axis=1)
         nodes = self.nodes(cells)
         nodes -= nodes[:, :1].copy()  # or tiny cells would lose their digits
         gradients = tabulate(self.geometry, points)[1]
