@@ -71,7 +71,8 @@ class RateErrors:
         assert self.settings.degree
         degrees = (self.settings.degree, self.settings.degree + 1)
         operators = [self._effective(degree, seed) for degree in degrees[: 1 + self._matched]]
-        cheap = self.medium.dim == 1 and not (self.medium.slow or self.medium.operator.first_order)
+        F = self.medium.operator
+        cheap = self.medium.dim == 1 and F.convex and not (self.medium.slow or F.first_order)
         tol = 1e-9 if cheap else 3e-3
         limits = [self._limit(members, tol) for members in operators]
         if not cheap and not self.random:
