@@ -25,7 +25,7 @@ KINDS = {
         *(means.features, means.functions, means.curved, means.polygons, means.voronoi, means.images),
         *(laminates.oblique, laminates.games, laminates.drifts, laminates.controls),
         *(fourier.hamiltonian, fourier.diffusivity, domains.dirichlet, domains.sources, domains.corners),
-        *(domains.polyhedra, effective.sweeps, effective.homogenized),
+        *(domains.polyhedra, domains.fine, domains.transport, effective.sweeps, effective.homogenized),
     )
 }
 MAX_DOFS = 400_000

@@ -85,3 +85,53 @@ def polyhedra(rng: Random) -> Draw:
     power, x = np.pi / 2 / half, (rng.dirichlet([0.1] * 8, _POINTS) @ corners).T
     g = f"hypot(x1, x2)^{power}*cos({power}*atan2(x2, x1))*(1 + {rng.normal()}*x3) + x3^2/2"
     return _draw(fh.Linear(1), mesh, 1, g, Expression("u", g, 3, "x"), x, 1e-3)
+
+
+def _any_domain(rng: Random) -> tuple[Any, Array]:
+    """The box, the disc, or a star-shaped polygon that may have a hole; and points in it."""
+    if (kind := pick(rng, 0, 1, 2)) == 0:
+        return _domain(rng)
+    n = rng.integers(4, 9)
+    rim = rng.uniform(0.5, 1, n) * np.exp(2j * np.pi * (np.arange(n) + rng.uniform(0, 0.5, n)) / n)
+    side, (s, t) = rng.integers(n, size=_POINTS), rng.random((2, _POINTS))
+    z, corners = (0.3 + 0.7 * s) * (t * rim[side] + (1 - t) * rim[(side + 1) % n]), np.c_[rim.real, rim.imag]
+    return fh.Polygon(corners, holes=[0.29 * corners] * (kind == 2)), np.array([z.real, z.imag])
+
+
+def fine(rng: Random) -> Draw:
+    """The ε-problem on layers, oblique ones too, with a solution that is quadratic in each."""
+    (domain, x), n = _any_domain(rng), np.array(pick(rng, (1, 0), (0, 1), (1, 1), (1, -2)))
+    eps, share = rng.uniform(0.15, 0.6), rng.uniform(0.1, 0.9)
+    A = np.array([a * tensor(rng, 5) for a in 10 ** rng.uniform(-1, 1, 2)])
+    entry = np.vectorize(lambda a, b: f"where(frac({n[0]}*y1 + {n[1]}*y2) < {share}, {a}, {b})")
+    bends = 1 / (n @ A @ n)
+    mean = bends @ [share, 1 - share]
+
+    def u(x: Array) -> Array:
+        t = (n[0] * x[0] + n[1] * x[1]) / eps
+        s = t - np.floor(t)
+        wave = np.where(s < share, (bends[0] - mean) * s, (bends[1] - mean) * (s - 1)) * (s - share)
+        return eps**2 / 2 * (mean * t**2 + wave)
+
+    draw = _draw(fh.Linear(entry(*A).tolist()), domain, 1, u, u, x, 1e-4)
+    return draw._replace(solve=partial(draw.solve, eps=eps))
+
+
+def transport(rng: Random) -> Draw:
+    """A smooth solution, for a convex operator or a game with drifts and discounts."""
+    (domain, x), k = _any_domain(rng), 2 * rng.normal(size=2)
+    angle = f"({k[0]}*x1 + {k[1]}*x2 + {rng.uniform(0, 6)})"
+    g = f"(sin{angle} + x1*x2)"
+
+    def control() -> tuple[dict[str, Any], str]:
+        A, b = tensor(rng, 6), rng.normal(size=2) * 10 ** rng.uniform(-1, 1.5)
+        c, h = pick(rng, 0, 10 ** rng.uniform(-1, 2)), rng.normal()
+        waves = f"{-k @ A @ k}*sin{angle} + {b @ k}*cos{angle}"
+        value = f"{waves} + {2 * A[0, 1] + h} + {b[0]}*x2 + {b[1]}*x1 - {c}*{g}"
+        return {"A": A, "drift": list(b), "discount": c, "h": h}, value
+
+    rows = [tuple(zip(control(), control(), strict=True)) for _ in range(pick(rng, 1, 2))]
+    maxima = [f"max({', '.join(values)})" for _, values in rows]
+    F = fh.Isaacs([row for row, _ in rows]) if len(rows) > 1 else fh.Bellman(rows[0][0])
+    f = f"min({', '.join(maxima)})" if len(rows) > 1 else maxima[0]
+    return _draw(F, domain, f, g, Expression("u", g, 2, "x"), x, 1e-5)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import fehomog as fh
+from benchmarks.honesty import __main__ as honesty
 from fehomog.geometry.meshdata import MeshData, merged
 from fehomog.geometry.shapes import shape
 
@@ -147,6 +148,13 @@ def test_an_octahedron_converges_along_its_edges():
     cells = signs[:, None] * np.eye(4, 3)
     u = fh.solve_dirichlet(fh.Linear(), merged("tetrahedron", 1, cells, [0] * 8), f=1, tol=1e-3)
     assert abs(u([0, 0, 0])[0] + 0.070284) <= u.error_estimate and u.dofs < 100_000
+
+
+@pytest.mark.parametrize("limit", [0, 10**6])
+def test_the_estimate_counts_what_the_space_of_u_lacks(limit, monkeypatch):
+    """w is nearly exact here. u is not, on curved cells or without its one degree more."""
+    monkeypatch.setattr("fehomog.fem.scheme.potential._RICH_LIMIT", limit)
+    assert honesty.run("fine", 0, 60).failures == []
 
 
 def test_a_slit():

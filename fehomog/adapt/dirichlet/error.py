@@ -11,7 +11,7 @@ from fehomog.fem.problems.boundary import Data, boundary_errors, boundary_values
 from fehomog.fem.problems.dirichlet import Discrete, Equation
 from fehomog.fem.problems.shortfall import shortfall
 from fehomog.fem.scheme.policy import State
-from fehomog.fem.scheme.potential import Poisson
+from fehomog.fem.scheme.potential import Poisson, truncation
 from fehomog.fem.scheme.quadrature import cell_integrals, cell_quadrature_errors, cell_sliver_errors
 from fehomog.fem.spaces.pool import space_on
 from fehomog.fem.spaces.probes import Located
@@ -59,6 +59,7 @@ def signs_of(equation: Equation, domain: Domain, solution: Discrete, curved: boo
     local = np.maximum(
         _LOCAL / space.degree**2 * traces.local, boundary_errors(solution.u_space, solution.u, equation.g)
     )
+    local = np.maximum(local, truncation(space, solution.w, solution.u_space, solution.u))
     # At a singularity the degree gains nothing, and a cell makes all the error that its defect can explain.
     blamed = np.maximum(local, np.minimum(traces.local / 2, traces.swings))
     # Where the coefficients oscillate, the defect does too, and in step with Green's function.

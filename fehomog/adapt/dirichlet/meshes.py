@@ -198,7 +198,7 @@ def divisible(mesh: Triangulation) -> Array:
 
 
 def _at_spots(mesh: Triangulation, found: Features, domain: Domain, outline: Outline) -> Triangulation:
-    """The mesh, as fine as those narrow features of g ask that are near the boundary."""
+    """The mesh, as fine along the boundary as the narrow features of g ask."""
     spots, sizes = found.boundary.spots, domain.upper - domain.lower
     t = (outline.points - domain.lower) / sizes
     low, high, margin = t.min(axis=1), t.max(axis=1), outline.curved * np.ptp(t, axis=1).max() / 4 + 1e-9
@@ -207,7 +207,9 @@ def _at_spots(mesh: Triangulation, found: Features, domain: Domain, outline: Out
         for box in np.stack([spots.low, spots.high, spots.width], axis=1)
         if ((low <= box[1] + margin) & (high >= box[0] - margin)).all(axis=1).any()
     ]
-    finer = narrowed(mesh, np.array(boxes), np.diag(1 / sizes), -domain.lower / sizes) if boxes else None
+    finer = (
+        narrowed(mesh, np.array(boxes), np.diag(1 / sizes), -domain.lower / sizes, True) if boxes else None
+    )
     return domain.snapped(finer) if finer else mesh
 
 

@@ -9,16 +9,38 @@ from fehomog.fem.linear.laplacian import make_laplacian
 from fehomog.fem.linear.petsc import project
 from fehomog.fem.spaces.element import tabulate
 from fehomog.fem.spaces.pool import space_on
-from fehomog.fem.spaces.space import Space
+from fehomog.fem.spaces.space import Space, rows_times
+from fehomog.geometry.piecewise import batches
 from fehomog.support.checks import Array
 from fehomog.support.errors import ConvergenceError
 
 _RICH_LIMIT = 150_000  # unknowns, up to which u gets one degree more than its gradient
+_LEGENDRE = (
+    0.43  # the height of the integral of a Legendre polynomial on [0, 1], times its degree over its norm
+)
 
 
 def potential_space(space: Space) -> Space:
     """The space for u. One degree more makes it exact where w is, which shows on coarse meshes."""
     return space_on(space.mesh, space.degree + (space.dofs <= _RICH_LIMIT or space.dim == 1))
+
+
+def truncation(space: Space, w: Array, target: Space, u: Array) -> Array:
+    """On each cell, about the largest error of `u` that is due to its own space. Collective.
+
+    There is none if it has one degree more than w, unless the cells are curved.
+    """
+    mesh, rule, errors = space.mesh, target.element, np.zeros(space.mesh.count)
+    if target.degree > space.degree and mesh.affine:
+        return errors
+    table = tabulate(space.element.ufl.basix_element, rule.points)[0]
+    w, u = space.with_ghosts(w), target.with_ghosts(u)[:, 0]
+    for part in batches(mesh.count, len(rule.points) * space.dim**2):
+        values = np.tensordot(w[space.dofmap[part]], table, axes=(1, 1)).swapaxes(1, 2)
+        J = mesh.jacobians(rule.points[: 1 if mesh.affine else None], part)
+        gap = rows_times(values, J) - np.tensordot(u[target.dofmap[part]], rule.gradients, axes=(1, 1))
+        errors[part] = np.sqrt(np.einsum("cqa,cqa,q->c", gap, gap, rule.weights / rule.weights.sum()))
+    return _LEGENDRE / target.degree * errors
 
 
 class Poisson:

@@ -89,13 +89,13 @@ class Space(Layout):
         """The vector v ↦ (flux - ∇u, ∇v), for a scalar `u` and a flux of shape (cells, points, d)."""
         inverse, gradients = self.inverse_jacobians(), self.element.gradients
         slope = np.tensordot(self.with_ghosts(u)[self.dofmap, 0], gradients, axes=(1, 1))
-        flux = (flux - _times(slope, inverse)) * self.by_cell(self.weights)[:, :, None]
-        tested = np.tensordot(_times(flux, inverse.swapaxes(2, 3)), gradients, axes=((1, 2), (0, 2)))
+        flux = (flux - rows_times(slope, inverse)) * self.by_cell(self.weights)[:, :, None]
+        tested = np.tensordot(rows_times(flux, inverse.swapaxes(2, 3)), gradients, axes=((1, 2), (0, 2)))
         local = self.local_zeros(1)
         local[:, 0] = np.bincount(self.dofmap.ravel(), tested.ravel(), len(local))
         return self.summed(local)
 
 
-def _times(rows: Array, matrices: Array) -> Array:
+def rows_times(rows: Array, matrices: Array) -> Array:
     """Row vectors (cells, points, d), each times its cell's or its point's matrix."""
     return rows @ matrices[:, 0] if matrices.shape[1] == 1 else (rows[:, :, None] @ matrices)[:, :, 0]

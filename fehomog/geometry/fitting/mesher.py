@@ -9,6 +9,7 @@ from fehomog.geometry.fitting.cutting import cut, reopened
 from fehomog.geometry.fitting.regions import CHUNK, Regions, branches
 from fehomog.geometry.fitting.snapping import slivers, snapped
 from fehomog.geometry.numbering import ragged
+from fehomog.geometry.outline import boundary_facets
 from fehomog.geometry.triangulation import Refinement, Triangulation
 from fehomog.support.checks import Array
 
@@ -47,16 +48,21 @@ def fitted(mesh: Triangulation, regions: Regions) -> Triangulation | None:
     return _labelled(mesh, regions)
 
 
-def narrowed(mesh: Triangulation, boxes: Array, matrix: Array, shift: Array) -> Triangulation | None:
+def narrowed(
+    mesh: Triangulation, boxes: Array, matrix: Array, shift: Array, rim: bool = False
+) -> Triangulation | None:
     """The mesh, refined where it meets a box or a periodic image of it, until it is no wider than asked.
 
     Each box is its low corner, its high corner and the widths, in the coordinates x @ `matrix` + `shift`.
+    With `rim`, only cells that have a facet on the boundary count.
     """
 
     def too_wide(mesh: Triangulation, cells: Array, which: Array) -> Array:
         t, (start, end, width) = mesh.nodes[:, : mesh.dim + 1] @ matrix + shift, boxes[which].swapaxes(0, 1)
         low, high = t.min(axis=1)[cells], t.max(axis=1)[cells]
         meets = (np.ceil(low - end) <= np.floor(high - start)).all(axis=1)
+        if rim:
+            meets &= np.isin(cells, boundary_facets(mesh)[0])
         return meets & ((high - low > 1.001 * width) & (width < 1)).any(axis=1)
 
     pairs, step = [np.empty((2, 0), dtype=int)], max(1, CHUNK // len(mesh))
