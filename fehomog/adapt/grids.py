@@ -13,7 +13,7 @@ import numpy as np
 
 from fehomog.adapt import grid_error
 from fehomog.adapt.estimate import SAFETY, Estimate
-from fehomog.adapt.loop import Answer, Goal, adapt
+from fehomog.adapt.loop import INCOMPLETE, Answer, Goal, adapt
 from fehomog.differences.grid import Shape
 from fehomog.differences.iterations import Solution
 from fehomog.differences.plan import Plan
@@ -102,6 +102,8 @@ def solve_on_grid(
     goal = Goal(tol if n else tol or DEFAULT_TOL, plan.limit, advice=advice, unit="points")
     answer = adapt(steps, _Size(steps.shapes[0]), goal, progress)
     solution, grid = answer.solution, answer.solution.scheme.grid
+    if not all(found.complete for found in grid_error.surveys(medium)):
+        answer.warnings.append(INCOMPLETE)
 
     def shaped(values: Array) -> Array:
         return np.array(values).reshape(grid.shape + values.shape[1:])
@@ -169,6 +171,8 @@ class _Steps:
         estimate, factor, cause = None, 0.0, _doubt(last)
         if not grid.medium.piecewise_constant and grid.size < _MIN_POINTS[grid.dim - 1]:
             cause = cause or "the grid is too coarse for an error estimate"
+        if not cause and grid_error.hides(grid):
+            cause = "the medium has features that are too narrow for the grid"
         if not cause:
             rough, noise = grid_error.unresolved(last), max(solution.noise for solution in sound[-3:])
             if limit := grid_error.extrapolate([solution.value for solution in sound], rough + noise):

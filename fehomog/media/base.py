@@ -34,8 +34,11 @@ class Microstructure:
         raise NotImplementedError
 
     def fractions(self, dim: int) -> Array:
-        """The share of the cell that each of `phases` fills."""
-        raise NotImplementedError
+        """The share of the cell that each of `phases` fills. By default it is that of a lattice of points."""
+        side = round(2 ** (18 / dim))
+        t = (np.indices((side,) * dim).reshape(dim, -1).T + 0.5) / side
+        found, phases = self.phase_at(self.origin(dim) + t @ self.lattice(dim)), self.phases(dim)
+        return np.bincount(np.searchsorted(phases, found), minlength=len(phases)) / len(t)
 
     def describe(self) -> dict[str, Any]:
         """Plain data for records. Two microstructures with equal descriptions are the same."""

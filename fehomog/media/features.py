@@ -41,9 +41,16 @@ class Survey:
         """Whether planes of jumps cross, which makes the solution singular."""
         return sum(len(breaks) > 0 for breaks in self.breaks) > 1
 
+    def finer_than(self, width: Array | float) -> bool:
+        """Whether something is narrower than cells of this width, as a fraction along each axis."""
+        widths = np.broadcast_to(width, len(self.breaks))
+        gaps = (np.diff(x, prepend=0, append=1) for x in self.breaks)
+        thin = any((gap[gap > 0] < wide / 2).any() for gap, wide in zip(gaps, widths, strict=True))
+        return thin or bool((self.spots.width < np.minimum(widths, 1)).any())
 
-def survey(medium: Medium, box: tuple[Array, Array] | None = None) -> Survey:
-    """Survey the cell, and refuse inadmissible coefficients. Any slow variables range over the `box`."""
+
+def survey(medium: Medium, box: tuple[Array, Array] | None = None, check: bool = True) -> Survey:
+    """Survey the cell, and `check` the coefficients all over it. Any slow variables range over the `box`."""
     dim, cell, space = medium.dim, medium.cell, _cell(medium)
     found, tiled = Findings(np.zeros(dim, dtype=bool)), [np.empty(0)] * dim
     if isinstance(cell, Tiled) and not medium.constant:
@@ -52,7 +59,8 @@ def survey(medium: Medium, box: tuple[Array, Array] | None = None) -> Survey:
     if medium.piecewise_constant:
         return _summary(found, True, tiled)
     x = None if box is None else box[0] + IRRATIONAL[:dim] * (box[1] - box[0])
-    _check(medium, scattered(1024, dim), x)
+    if check:
+        _check(medium, scattered(1024, dim), x)
     fields = _fields(medium)
     space.search([pair for pair in fields if not pair[0].slow], found)
     if box is not None and medium.slow:
@@ -60,8 +68,9 @@ def survey(medium: Medium, box: tuple[Array, Array] | None = None) -> Survey:
     if medium.operator.needs_position:
         position.search(medium, space, x, found)
     result = _summary(found, True, tiled, meshed=not isinstance(cell, Tiled | Shaped))
-    _check(medium, _visits(result), x)
-    _check_lattice(medium, x)
+    if check:
+        _check(medium, _visits(result), x)
+        _check_lattice(medium, x)
     return result
 
 

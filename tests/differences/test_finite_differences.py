@@ -297,3 +297,22 @@ def test_no_estimate_without_convergence(values):
 def test_importing_the_references_is_light(python):
     code = "import sys, fehomog.adapt.grids; print(*{name.split('.')[0] for name in sys.modules})"
     assert not {"scipy", "dolfinx", "mpi4py"} & set(python("-c", code).stdout.split())
+
+
+@pytest.mark.parametrize(
+    "F",
+    [
+        fh.Linear("where(hypot(y1 - 0.44, y2 - 0.54) < 3e-4, 1e-6, 1)"),
+        fh.Linear("where(abs(y1 - 0.4321) < 1e-5, 1e-5, 1)"),
+        fh.Linear("where(abs(frac(y1 + y2) - 0.4321) < 1e-5, 1e-5, 1)"),
+        fh.Linear("1/(1 + 1e6*exp(-((y1 - 0.44)^2 + (y2 - 0.54)^2)/1e-7))"),
+        fh.Linear(lambda y: np.where(np.hypot(y[0] - 0.44, y[1] - 0.54) < 2e-3, 1e-5, 1)),
+        fh.Linear({0: 1, 1: 1e-6}, cell=fh.FormulaCell("hypot(y1 - 0.44, y2 - 0.54) < 3e-4")),
+        fh.Linear(fh.inclusion(1, 1e-6, radius=0.01)),
+    ],
+    ids=["speck", "layer", "oblique", "spike", "function", "phase", "inclusion"],
+)
+def test_what_falls_between_the_points_is_reported(F):
+    with pytest.raises(fh.ConvergenceError, match="too narrow for the grid"):
+        fh.solve_cell(F, np.eye(2), method="fd", tol=1e-2, max_dofs=64**2)
+    assert fh.solve_cell(F, np.eye(2), method="lp", n=8).error_estimate is None

@@ -29,8 +29,8 @@ class Features:
 
         The medium counts only if it has a `period`.
         """
-        data = _narrow(self.source, width / sizes) or _narrow(self.boundary, width / sizes)
-        return data or bool(period and _narrow(self.medium, width / period))
+        data = self.source.finer_than(width / sizes) or self.boundary.finer_than(width / sizes)
+        return data or bool(period and self.medium.finer_than(width / period))
 
 
 def oblique(found: Survey) -> bool:
@@ -41,14 +41,6 @@ def oblique(found: Survey) -> bool:
 def rough(found: Survey) -> bool:
     """Whether there is anything that meshes must be made for."""
     return oblique(found) or len(found.spots) > 0 or any(map(len, (*found.breaks, *found.kinks)))
-
-
-def _narrow(found: Survey, width: Array | float) -> bool:
-    """Whether something is narrower than cells of this width, as a fraction along each axis."""
-    widths = np.broadcast_to(width, len(found.breaks))
-    gaps = (np.diff(x, prepend=0, append=1) for x in found.breaks)
-    thin = any((gap[gap > 0] < wide / 2).any() for gap, wide in zip(gaps, widths, strict=True))
-    return thin or bool((found.spots.width < np.minimum(widths, 1)).any())
 
 
 def resolving(nodes: Array, found: Survey, axis: int, layers: int, parts: int) -> Array:

@@ -42,15 +42,18 @@ def make_laplacian(space: Space, free: Array | None, options: Options, scalar: b
         if small and total(comm, len(np.unique(space.ghosts.lent))) * coupled <= _SHARED_LIMIT:
             with suppress(np.linalg.LinAlgError):
                 return CholeskyLaplacian(space, free, scalar, code)
-        elif space.degree > 1 and not (space.mesh.stretched and space.dofs <= _direct_limit(space)):
+        elif space.degree > 1 and not (space.mesh.stretched and space.dofs <= _direct_limit(space, free)):
             linear = Space(space.mesh, 1, space.measure)
             coarse = make_laplacian(linear, coarse_free(space, linear, free), {}, scalar)
             return MultigridLaplacian(space, free, scalar, linear, coarse)
     return _Assembled(space, free, options, scalar)
 
 
-def _direct_limit(space: Space) -> float:
-    return _DIRECT_LIMIT[space.dim] * (_STRETCHED if space.mesh.stretched else 1)
+def _direct_limit(space: Space, free: Array | None) -> float:
+    made, coupled = space.mesh.refinement, free is not None and free.shape[1] == 3
+    # Cells that were only bisected are small but not thin, and three coupled components fill the factors.
+    bisected = coupled and made is not None and not made.layered
+    return _DIRECT_LIMIT[space.dim] * (_STRETCHED if space.mesh.stretched and not bisected else 1)
 
 
 class _Assembled(Laplacian):
@@ -76,7 +79,7 @@ class _Assembled(Laplacian):
         self._matrix = constrain(matrix, space, free)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._x, self._b = self._matrix.createVecs()
-        self.exact = self.reproducible = space.dofs <= _direct_limit(space) and "pc_type" not in options
+        self.exact = self.reproducible = space.dofs <= _direct_limit(space, free) and "pc_type" not in options
         default = direct(space, "cholesky") if self.exact else {"pc_type": "gamg", "pc_gamg_threshold": 0.0}
         self._ksp = PETSc.KSP().create(space.comm)
         self._ksp.setOperators(self._matrix)
