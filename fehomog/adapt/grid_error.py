@@ -1,25 +1,19 @@
 """The error of a value, from the values on a sequence of grids that halve the mesh size."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fehomog.differences.grid import Grid, follows_tiles
+from fehomog.differences.grid import follows_tiles
 from fehomog.differences.iterations import Solution
 from fehomog.differences.schemes import Sampled
-from fehomog.media.base import Shaped, Tiled
-from fehomog.media.features import Survey, survey
-from fehomog.media.medium import Medium
+from fehomog.media.base import Tiled
 from fehomog.reference import panels
 
 _NODES = 7  # across a grid cell; enough for the tail of a smooth coefficient to vanish
-_POSITIONS = (panels.rule(_NODES)[0] - 0.5) * (1 - 1e-10)
-
-_surveys: WeakKeyDictionary[Medium, list[Survey]] = WeakKeyDictionary()
+POSITIONS = (panels.rule(_NODES)[0] - 0.5) * (1 - 1e-10)
 
 
 class Limit(NamedTuple):
@@ -65,44 +59,11 @@ def unresolved(solution: Solution) -> float:
     M, rough = solution.hessians(), np.zeros(grid.size)
     for signs in product((1, -1), repeat=grid.dim - 1):
         diagonal = np.array([1, *signs]) @ grid.steps
-        samples = (medium.sample(grid.points + position * diagonal) for position in _POSITIONS)
+        samples = (medium.sample(grid.points + position * diagonal) for position in POSITIONS)
         residuals = [grid.operator.normalise(M, p, solution.value).value for p in samples]
         rough = np.maximum(rough, panels.tail(np.stack(residuals, axis=1)))
     weight = np.abs(solution.mass) * np.einsum("nii->n", solution.stencil.A) / grid.dim
     return float((_NODES - 1) * weight @ rough)
-
-
-def surveys(medium: Medium) -> list[Survey]:
-    """What a search finds of the formulas of the coefficients and of the phases. A sweep searches once."""
-    if medium not in _surveys:
-        shapes = (
-            medium.cell.surveys(medium.dim) if isinstance(medium.cell, Shaped) and not medium.constant else ()
-        )
-        _surveys[medium] = [*shapes, *([] if medium.piecewise_constant else [survey(medium, check=False)])]
-    return _surveys[medium]
-
-
-def hides(grid: Grid) -> bool:
-    """Whether a feature or a phase may fall between all the points that the estimate looks at."""
-    medium, cell = grid.medium, grid.medium.cell
-    if any(
-        _without_seen_layers(found, grid).finer_than(1 / np.array(grid.shape)) for found in surveys(medium)
-    ):
-        return True
-    if medium.constant or isinstance(cell, Tiled):
-        return False
-    return not np.isin(np.array(cell.phases(grid.dim))[cell.fractions(grid.dim) > 0], grid.phases).all()
-
-
-def _without_seen_layers(found: Survey, grid: Grid) -> Survey:
-    """If the jumps are across one axis, and `unresolved` has a point in each layer, they hide nothing."""
-    if found.corners:
-        return found
-    for breaks, n in zip(found.breaks, grid.shape, strict=True):
-        points = (np.arange(n)[:, None] + 0.5 + _POSITIONS).ravel() / n
-        if len(np.unique(np.searchsorted(breaks, points) % max(len(breaks), 1))) < len(breaks):
-            return found
-    return replace(found, breaks=(np.empty(0),) * grid.dim)
 
 
 def sampling_error(solution: Solution) -> float:

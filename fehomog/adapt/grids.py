@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fehomog.adapt import grid_error
+from fehomog.adapt import grid_error, grid_features
 from fehomog.adapt.estimate import SAFETY, Estimate
 from fehomog.adapt.loop import INCOMPLETE, Answer, Goal, adapt
 from fehomog.differences.grid import Shape
@@ -28,6 +28,7 @@ _LAST_CHANCE = 4096  # points; a fault on so fine a grid comes from a singularit
 _CAUSES = {
     "discretisation": "the mesh size",
     "quadrature": "coefficients that jump inside grid cells",
+    "geometry": "features that are too narrow for the grid",
     "operator": "the sample of controls, which a larger `controls` refines",
 }
 
@@ -102,7 +103,7 @@ def solve_on_grid(
     goal = Goal(tol if n else tol or DEFAULT_TOL, plan.limit, advice=advice, unit="points")
     answer = adapt(steps, _Size(steps.shapes[0]), goal, progress)
     solution, grid = answer.solution, answer.solution.scheme.grid
-    if not all(found.complete for found in grid_error.surveys(medium)):
+    if not all(found.complete for found in grid_features.surveys(medium)):
         answer.warnings.append(INCOMPLETE)
 
     def shaped(values: Array) -> Array:
@@ -171,15 +172,17 @@ class _Steps:
         estimate, factor, cause = None, 0.0, _doubt(last)
         if not grid.medium.piecewise_constant and grid.size < _MIN_POINTS[grid.dim - 1]:
             cause = cause or "the grid is too coarse for an error estimate"
-        if not cause and grid_error.hides(grid):
-            cause = "the medium has features that are too narrow for the grid"
-        if not cause:
+        if (missed := None if cause else grid_features.missed(last)) is None:
+            cause = cause or f"there are {_CAUSES['geometry']}"
+        else:
             rough, noise = grid_error.unresolved(last), max(solution.noise for solution in sound[-3:])
             if limit := grid_error.extrapolate([solution.value for solution in sound], rough + noise):
                 # The extrapolation magnifies what the values are uncertain by, about eightfold.
                 factor, rough = limit.factor, min(8 * rough, limit.error - noise)
                 operator = 0.0 if self._plan.finite else SAFETY * grid_error.sampling_error(last)
-                estimate = Estimate(max(0.0, limit.error - noise - rough), rough, 0.0, noise, operator)
+                estimate = Estimate(
+                    max(0.0, limit.error - noise - rough), rough, SAFETY * missed, noise, operator
+                )
                 cause = "it is mostly due to " + _CAUSES[max(_CAUSES, key=estimate.parts().__getitem__)]
             elif len(sound) < 4:
                 cause = "there are too few grids for an error estimate"

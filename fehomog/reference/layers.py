@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fehomog.geometry.gridlines import narrowed_nodes
 from fehomog.media.base import Tiled
+from fehomog.media.features import survey
 from fehomog.media.medium import Medium, cell_of
 from fehomog.media.slow import freeze
 from fehomog.operators.base import Choice, Operator, Values
@@ -169,6 +171,14 @@ def _normal(normal: Any, dim: int) -> Array:
     return vector
 
 
+def _features(medium: Medium, normal: Array) -> Array:
+    """Values of t that set apart the jumps and narrow features of layers across an axis."""
+    axis, found = int(np.abs(normal).argmax()), survey(medium, check=False)
+    spots = (part[:, axis] for part in (found.spots.low, found.spots.high, found.spots.width))
+    t = narrowed_nodes(np.array([0, *found.breaks[axis][found.breaks[axis] > 0], 1]), *spots, 1)
+    return normal[axis] * t % 1.0
+
+
 def laminate(
     operator: Operator,
     Q: ArrayLike,
@@ -186,8 +196,8 @@ def laminate(
         Q: A symmetric matrix, or a number in 1D.
         normal: A vector of whole numbers; e1 by default, and (1, 1) for coefficients in y1 + y2.
             In a cell other than the unit box, y is measured in periods from the cell's origin.
-        breaks: Values of t at which the coefficients jump. Those of tiles are known, and others
-            are found by bisection, but a layer thinner than 1e-3 may be missed unless it is listed.
+        breaks: Values of t at which the coefficients jump. They are found without that, but an
+            oblique layer thinner than 1e-3 may be missed unless it is listed.
         p: The frozen gradient, with `u` and `x`, as for `solve_cell`.
     """
     matrix = checks.symmetric("Q", Q)
@@ -203,6 +213,8 @@ def laminate(
         layers = medium.cell.tile_counts(medium.dim)[int(np.abs(section.normal).argmax())]
         edges = np.union1d(edges, np.arange(layers) / layers)
     across_tiles = isinstance(medium.cell, Tiled) and np.abs(section.normal).sum() == 1
+    if np.abs(section.normal).sum() == 1 and not medium.piecewise_constant:
+        edges = np.union1d(edges, _features(medium, section.normal))
     if medium.constant or (medium.piecewise_constant and across_tiles):
         weights = np.diff(edges)
         c, state = section.balance(edges[:-1] + weights / 2, weights, None)

@@ -315,4 +315,12 @@ def test_importing_the_references_is_light(python):
 def test_what_falls_between_the_points_is_reported(F):
     with pytest.raises(fh.ConvergenceError, match="too narrow for the grid"):
         fh.solve_cell(F, np.eye(2), method="fd", tol=1e-2, max_dofs=64**2)
-    assert fh.solve_cell(F, np.eye(2), method="lp", n=8).error_estimate is None
+    coarse = fh.solve_cell(F, np.eye(2), method="lp", n=16, check=False)
+    assert coarse.error_estimate is None or coarse.error_estimate > 0.1
+
+
+def test_a_harmless_feature_does_not_stop_a_solve():
+    """The mean distance from the centre of a square is known."""
+    result = solve(fh.Linear(lambda y: 1 / (1 + np.hypot(y[0] - 0.5, y[1] - 0.5))), np.eye(2), tol=1e-2)
+    assert result.converged
+    assert_honest(result, 2 / (1 + (np.sqrt(2) + np.arcsinh(1)) / 6))

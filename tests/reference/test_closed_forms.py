@@ -171,3 +171,10 @@ def test_the_symmetry_swaps_the_eigenvalues():
 def test_refusals(call, message):
     with pytest.raises(fh.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("normal", [(0, 1), (0, -1)])
+@pytest.mark.parametrize("shape", ["(abs(y2 - 0.4321) < 5e-6)", "exp(-pi*((y2 - 0.4321)/1e-5)^2)"])
+def test_a_laminate_with_a_thin_layer(shape, normal):
+    exact = fh.reference.laminate(fh.Linear(f"1/(1 + 5e4*{shape})"), np.eye(2), normal)
+    assert exact.value == pytest.approx(2 / 1.5, abs=1e-9)
