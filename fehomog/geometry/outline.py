@@ -17,6 +17,7 @@ CORNER_ANGLE = 35.0  # degrees; facets that turn by less may stand for a curve
 _FLAT = 1e-3  # radians; a kink's effect on u is about the square of this, and rounded coordinates make some
 _KINK = 0.1  # radians; curved facets that follow a smooth curve meet at less, unless they bend far
 _POWER = 1.8  # of the distance: it admits solutions like r^λ for λ > 0.1, and at 2 would admit jumps of u
+_DIGITS = 2e-15  # relative to the coordinates: what mapping and repeated bisection may lose
 _REACH = 0.25  # of the weight, in diameters
 
 
@@ -32,6 +33,21 @@ def boundary_nodes(mesh: Triangulation) -> Array:
     cell, local = boundary_facets(mesh)
     numbers = np.hstack([mesh.vertices, mesh.vertices.max() + 1 + mesh.edges])
     return np.isin(numbers, numbers[cell[:, None], shape(mesh.cell_type, 2).facet_nodes[local]])
+
+
+def held_in(x: Array, nodes: Array, facet: Array) -> Array:
+    """Points of boundary cells, none of which round-off leaves outside, where g may jump or have no value.
+
+    Each row has one cell's points, its `nodes`, and the vertices of its `facet` on the boundary. Points on a
+    facet across an axis are put exactly on it. All others move toward the cell's centre by a few last digits.
+    """
+    low, high, centre = (f(nodes, axis=1, keepdims=True) for f in (np.min, np.max, np.mean))
+    noise, middle = _DIGITS * np.maximum(-low, high).max(axis=2, keepdims=True), facet[:, :1]
+    on = (np.ptp(facet, axis=1, keepdims=True) == 0) & (np.abs(x - middle) <= noise)
+    x = np.where(on, middle, np.where(np.abs(x.clip(low, high) - x) <= noise, x.clip(low, high), x))
+    depth = np.linalg.svd(nodes - centre, compute_uv=False)[:, -1, None, None] / nodes.shape[1]
+    share = np.minimum(noise / (depth + 1e-300), 0.05) * ~on.any(axis=2, keepdims=True)
+    return x + share * (centre - x) + 0.0  # and never -0, which atan2 tells from 0
 
 
 class Ridges(NamedTuple):

@@ -174,8 +174,8 @@ def _normal(normal: Any, dim: int) -> Array:
 def _features(medium: Medium, normal: Array) -> Array:
     """Values of t that set apart the jumps and narrow features of layers across an axis."""
     axis, found = int(np.abs(normal).argmax()), survey(medium, check=False)
-    spots = (part[:, axis] for part in (found.spots.low, found.spots.high, found.spots.width))
-    t = narrowed_nodes(np.array([0, *found.breaks[axis][found.breaks[axis] > 0], 1]), *spots, 1)
+    low, high, width = (part[:, axis] for part in (found.spots.low, found.spots.high, found.spots.width))
+    t = narrowed_nodes(np.array([0, *found.breaks[axis][found.breaks[axis] > 0], 1]), low, high, width)
     return normal[axis] * t % 1.0
 
 

@@ -157,6 +157,28 @@ def test_the_estimate_counts_what_the_space_of_u_lacks(limit, monkeypatch):
     assert honesty.run("fine", 0, 60).failures == []
 
 
+@pytest.mark.parametrize(("centre", "angle"), [(0j, 0), (0.3 + 0.7j, 0), (100.1 + 3j, 1)])
+def test_g_may_jump_just_outside_the_boundary(centre, angle):
+    """The textbook's solution on the L, whose branch cut lies along a side."""
+    turn = np.exp(1j * angle)
+
+    def exact(x):
+        z = (x[0] + 1j * x[1] - centre) / turn
+        return np.abs(z) ** (2 / 3) * np.sin(2 / 3 * (np.angle(z) % (2 * np.pi)))
+
+    corners, z = (centre + turn * (np.array(x) @ [1, 1j]) for x in (L_SHAPE, [[-0.5, 0.5], [0.5, 0.01]]))
+    u = fh.solve_dirichlet(fh.Linear(), np.c_[corners.real, corners.imag], g=exact, tol=1e-4)
+    assert np.abs(u(np.c_[z.real, z.imag]) - exact([z.real, z.imag])).max() <= u.error_estimate
+
+
+@pytest.mark.parametrize(
+    ("domain", "g"), [("box", "sqrt(x2*(1 - x2))"), ([[0, 0], [1, 0], [0, 1]], "sqrt(1 - x1 - x2)")]
+)
+def test_g_need_have_no_value_outside(domain, g):
+    u = fh.solve_dirichlet(fh.Linear(), domain, g=g, tol=1e-2)
+    assert abs(u([0, 0.5])[0] - (0.5 if domain == "box" else 0.5**0.5)) <= u.error_estimate
+
+
 def test_a_slit():
     points = np.array([[0, 0], [1, 0], [1, 1], [-1, 1], [-1, -1], [1, -1], [1, 0.0]])
     cells = np.array([[0, i, i + 1] for i in range(1, 6)])

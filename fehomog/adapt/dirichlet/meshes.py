@@ -17,7 +17,7 @@ from fehomog.fem.spaces.discretisation import Discretisation, triangulation_disc
 from fehomog.fem.spaces.element import element, tabulate
 from fehomog.fem.spaces.pool import on_triangulation
 from fehomog.geometry.fitting.mesher import narrowed
-from fehomog.geometry.outline import Outline, boundary_facets
+from fehomog.geometry.outline import Outline, boundary_facets, held_in
 from fehomog.geometry.triangulation import Refinement, Triangulation
 from fehomog.media.base import Meshed, Shaped
 from fehomog.media.fitting.fitted import fit_domain
@@ -224,6 +224,7 @@ def _misfits(mesh: Triangulation, equation: Equation, degree: int) -> Array:
     for points in (rule.nodes, richer.nodes):
         X = corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
         x = np.array([mesh.shape.values(on_facet) for on_facet in X])[local] @ mesh.nodes[cells]
+        x = held_in(x, mesh.nodes[cells], mesh.nodes[cells[:, None], mesh.shape.facets[local]])
         values.append(equation.g(x.reshape(-1, mesh.dim)).reshape(x.shape[:2]))
     table = tabulate(rule.ufl.basix_element, richer.nodes)[0]
     np.maximum.at(errors, cells, np.abs(values[0] @ table.T - values[1]).max(axis=1))

@@ -10,7 +10,7 @@ import numpy as np
 from fehomog.fem.spaces.element import element, tabulate
 from fehomog.fem.spaces.mesh import Mesh
 from fehomog.fem.spaces.space import Space
-from fehomog.geometry.outline import CORNER_ANGLE, Outline
+from fehomog.geometry.outline import CORNER_ANGLE, Outline, held_in
 from fehomog.support.checks import Array
 from fehomog.support.parallel import largest, together
 
@@ -51,6 +51,12 @@ def _facet_nodes(space: Space, side: _Side) -> list[int]:
     return space.element.ufl.basix_element.entity_closure_dofs[space.dim - 1][side.number]
 
 
+def _points(mesh: Mesh, side: _Side, X: Array) -> Array:
+    """Where g is taken, for reference points in the cells of a side."""
+    nodes = mesh.nodes(side.cells)
+    return held_in(mesh.push(X, side.cells), nodes, nodes[:, side.vertices])
+
+
 def _normals(mesh: Mesh, side: _Side, X: Array) -> tuple[Array, Array]:
     """The unit normals, and dX/dx, at reference points on the facets."""
     inverse = np.linalg.inv(mesh.jacobians(X, side.cells))
@@ -89,7 +95,7 @@ def boundary_values(space: Space, g: Data) -> tuple[Array, Array]:
     with together(space.comm):
         for side in sides:
             nodes = _facet_nodes(space, side)
-            x = space.mesh.push(space.element.nodes[nodes], side.cells).reshape(-1, space.dim)
+            x = _points(space.mesh, side, space.element.nodes[nodes]).reshape(-1, space.dim)
             sums[space.dofmap[side.cells][:, nodes].ravel()] = np.column_stack([np.ones(len(x)), g(x)])
     count, values = space.summed(sums).T
     return count > 0, (values / np.maximum(count, 1))[:, None]
@@ -106,7 +112,7 @@ def boundary_errors(space: Space, u: Array, g: Data) -> Array:
             lattice = basix.create_lattice(kind, 2 * space.degree + 3, basix.LatticeType.equispaced, True)
             X = corners[0] + lattice @ (corners[1 : mesh.dim] - corners[0])
             values = local[space.dofmap[side.cells]] @ tabulate(space.element.ufl.basix_element, X)[0].T
-            exact = g(mesh.push(X, side.cells).reshape(-1, mesh.dim))
+            exact = g(_points(mesh, side, X).reshape(-1, mesh.dim))
             np.maximum.at(worst, side.cells, np.abs(values - exact.reshape(values.shape)).max(axis=1))
     return worst
 
@@ -162,7 +168,7 @@ class Tangential:
         X = space.element.nodes[_facet_nodes(space, side)]
         normals, inverse = _normals(mesh, side, X)
         richer = element(mesh.cell, space.degree + 2)
-        x = mesh.push(richer.nodes, side.cells)
+        x = _points(mesh, side, richer.nodes)
         values = g(x.reshape(-1, space.dim)).reshape(x.shape[:2])
         reference = np.tensordot(
             values - values[:, :1], tabulate(richer.ufl.basix_element, X)[1], axes=(1, 1)
