@@ -13,6 +13,7 @@ from fehomog.support.errors import InputError
 
 _FINEST = 1e-6  # detail, relative to the width; Qhull works with squares, and cannot tell finer ones apart
 _SKINNY = 1.5  # circumradius over shortest edge, which is an angle of 20°; Ruppert's method ends above √2
+_NARROW = 0.05  # gap, relative to the side beside it
 _ROUNDS = 60  # of inserting points; each halves the distance to a detail
 _MAX_POINTS = 200_000
 
@@ -82,9 +83,11 @@ class Polygon:
         for turn in range(_ROUNDS):
             while len(x) < _MAX_POINTS:  # a side whose circle is empty is an edge of Delaunay's triangles
                 middles, radii = _circles(x, sides)
-                if not (crowded := KDTree(x).query(middles, k=3)[0][:, 2] < radii).any():
+                distances, near = KDTree(x).query(middles, k=3)
+                if not (crowded := distances[:, 2] < radii).any():
                     break
-                x, sides = _split(x, sides, crowded, given)
+                other = (near[:, :, None] != sides[:, None]).all(axis=2).argmax(axis=1)
+                x, sides = _split(x, sides, crowded, given, near[crowded, other[crowded]])
             cells = Delaunay(x).simplices
             cells = cells[enclosed(x[cells].mean(axis=1), *ends)]
             shortest = shortest if turn else radii.min()  # at a sharp corner, the work would never end
@@ -128,17 +131,39 @@ def enclosed(x: Array, start: Array, end: Array) -> Array:
 
 def _circles(x: Array, sides: Array) -> tuple[Array, Array]:
     """The circles that have the sides as diameters, a little enlarged to settle ties."""
-    return x[sides].mean(axis=1), 0.5001 * np.linalg.norm(x[sides[:, 1]] - x[sides[:, 0]], axis=1)
+    return x[sides].mean(axis=1), np.linalg.norm(x[sides[:, 1]] - x[sides[:, 0]], axis=1) / 2 + 2e-15
 
 
-def _split(x: Array, sides: Array, which: Array, given: int) -> tuple[Array, Array]:
-    """Cuts are at powers of two from the `given` vertices, or those at a sharp corner would never end."""
+def _split(
+    x: Array, sides: Array, which: Array, given: int, across: Array | None = None
+) -> tuple[Array, Array]:
+    """Cuts are at powers of two from the `given` vertices, or those at a sharp corner would never end.
+
+    If a point lies just `across` a narrow gap, the cut mirrors it, or pieces would get as short as the gap.
+    """
     start, end = np.sort(sides[which], axis=1).T
     length = np.linalg.norm(x[end] - x[start], axis=1)
     t = np.where((start < given) & (end >= given), 2 ** np.round(np.log2(length / 2)) / length, 0.5)
+    if across is not None:
+        along, offset = (x[end] - x[start]) / length[:, None], (x[across] - x[start]) / length[:, None]
+        between = along + _parallel(x, sides, across, along)
+        foot = (between * offset).sum(axis=1) / (between * along).sum(axis=1)
+        gap = np.abs(_cross(along, offset))
+        t = np.where((gap < _NARROW) & (np.minimum(foot, 1 - foot) > gap), foot, t)
     new = len(x) + np.arange(len(t))
     halves = np.column_stack([np.append(start, end), np.tile(new, 2)])
     return np.vstack([x, x[start] + t[:, None] * (x[end] - x[start])]), np.vstack([sides[~which], halves])
+
+
+def _parallel(x: Array, sides: Array, points: Array, along: Array) -> Array:
+    """At each of the `points`, the direction of its side that runs nearly `along`; if none does, that."""
+    directions, steps = np.zeros((len(x), 2, 2)), x[sides[:, 1]] - x[sides[:, 0]]
+    order = np.argsort(sides.ravel(), kind="stable").reshape(-1, 2)  # each is the end of two sides
+    directions[sides.ravel()[order[:, 0]]] = (steps / np.linalg.norm(steps, axis=1)[:, None])[order // 2]
+    cosines = np.einsum("nki,ni->nk", directions[points], along)
+    best = np.arange(len(points)), np.abs(cosines).argmax(axis=1)
+    cosine = cosines[best][:, None]
+    return np.where(np.abs(cosine) > 0.5, np.sign(cosine) * directions[points][best], along)
 
 
 def _wanted(cells: Array, shortest: float) -> Array:

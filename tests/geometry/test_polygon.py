@@ -35,6 +35,16 @@ def test_a_star_with_a_hole_is_meshed_soundly(sides, seed, scale):
     assert set(outline_of(on_data(MPI.COMM_SELF, mesh)).holes) == {-1, 0}
 
 
+@given(st.floats(-3.5, -1), st.floats(-0.5, 0.5), st.floats(-0.5, 0.5), st.sampled_from([-1, 1]))
+def test_a_narrow_notch_or_spike_takes_few_cells(exponent, a, b, way):
+    gap = 10**exponent
+    corners = np.array([[-1, -1], [1, -1], [1, b - gap], [1 + way + a, 0], [1, b + gap], [1, 1], [-1, 1]])
+    mesh = fh.Polygon(corners).mesh()
+    check_mesh("domain", mesh)
+    assert mesh.volume() == pytest.approx(area(corners), rel=1e-10)
+    assert len(mesh.cells) < (3 / gap if way > 0 else 0) + 500
+
+
 @pytest.mark.parametrize("sides", [12, 20, 60])
 def test_corners_lie_between_straight_runs(sides):
     coarse = fh.Polygon(regular(60)).mesh()

@@ -24,6 +24,7 @@ _RTOL = 1e-10
 _ALGEBRAIC = 0.03  # the share of a mesh's expected error that residuals may make
 _LEAST = 2.0  # times the signs of an error; for the Laplacian 1 would do
 _SPREAD = 4.0  # times the worst cell's error, past which an error is taken to come from many cells
+_ERRATIC = 3.0  # the factor by which an error may miss its trend, at a kink that the meshes do not follow
 _RETRIES = 3  # finer meshes after failures, which a mesh that is coarse for the drift or anisotropy causes
 _TRAINING = 30_000  # unknowns, up to which a mesh is cheap enough to be solved on many times
 
@@ -173,7 +174,7 @@ class DirichletSteps:
         # Even at half as high an order again, the target may be out of reach.
         order = 1.5 * max(log(totals[0] / max(totals[1], 1e-300)), 0) / log(dofs[1] / dofs[0])
         reachable = estimate.discretisation * (dofs[1] / self.goal.budget) ** order
-        if self.goal.tol and 20 * dofs[1] > self.goal.budget and reachable > target:
+        if self.goal.tol and 20 * dofs[1] > self.goal.budget and reachable > _ERRATIC * target:
             return f"at this rate it would pass the budget of {self.goal.budget:,}; {self.goal.advice}."
         return None
 
