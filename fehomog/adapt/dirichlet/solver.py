@@ -11,7 +11,7 @@ from fehomog.adapt.dirichlet.steps import STALLED, DirichletSteps, Model, Task
 from fehomog.adapt.estimate import Estimate
 from fehomog.adapt.loop import INCOMPLETE, UNFITTED, Answer, Goal, adapt, judged
 from fehomog.fem.domains.base import Domain, period_length
-from fehomog.fem.domains.features import Features
+from fehomog.fem.domains.features import Features, oblique
 from fehomog.fem.problems.dirichlet import Discrete, Equation
 from fehomog.media.base import Meshed
 from fehomog.media.features import survey, survey_box
@@ -101,7 +101,9 @@ class DirichletSolver:
         if fixed and replaceable and goal.estimate and (self._singular or hidden):
             answer = self._measured(task, goal)
         else:
-            impatient = replaceable and not fixed and not self._equation.eps and domain.dim == 2
+            # In 3D bisection is slow, and pays only at kinks of g that no grid follows.
+            cheap = domain.dim == 2 or (domain.dim == 3 and oblique(self._found.boundary))
+            impatient = replaceable and not fixed and not self._equation.eps and cheap
             answer = self._run(DirichletSteps(task, meshes, goal, fixed, impatient=impatient))
         if not fixed and answer.obstacle in (STALLED, FINER_MESH) and (local := self._bisected(settings)):
             meshes = local

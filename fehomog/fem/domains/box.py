@@ -62,7 +62,7 @@ class Box(Domain):
     def suits(self, medium: Medium, found: Features, eps: float | None, settings: Settings) -> bool:
         if settings.n is not None:
             return True
-        if oblique(found.source) or (not eps and (rough if self.dim == 2 else oblique)(found.boundary)):
+        if oblique(found.source) or (self.dim == 2 and not eps and rough(found.boundary)):
             return False
         if eps and isinstance(medium.cell, Meshed):
             return not isinstance(medium.cell, Shaped) and super().suits(medium, found, eps, settings)
