@@ -286,3 +286,12 @@ def test_own_operator_that_is_not_elliptic():
 def test_bad_input(F, Q, options, message):
     with pytest.raises(fh.InputError, match=message):
         fh.solve_cell(F, Q, **options)
+
+
+def test_the_gradient_error_counts_switches_inside_cells():
+    """An eigenvalue of Q is near 0. The reference is the slope of the values, which are far more accurate."""
+    F = fh.PucciMax(fh.checkerboard(0.83, 0.95), fh.checkerboard(2.11, 3.22))
+    Q, step = np.array([[-4.645, -0.1917], [-0.1917, 0.0618]]), np.diag([0, 2e-3])
+    above, below = (fh.solve_cell(F, Q + way * step, tol=1e-7).value for way in (1, -1))
+    cell = fh.solve_cell(F, Q)
+    assert abs(cell.gradient[1, 1] - (above - below) / 4e-3) <= cell.gradient_error

@@ -216,7 +216,7 @@ class Continuation:
             error = answer.gradient_error
             if answer.meets(goal) and error is not None and error <= slopes * solution.slope_size:
                 turning = 0.0 if F.is_linear else _sensitivity(solution, point, nearest)
-                answer.gradient_error = float(error + max(turning, tie_error(problem, solution)))
+                answer.gradient_error = float(error + max(turning, tie_error(problem, solution, False)))
                 answer.warnings += [UNFITTED] * self._meshes.unfitted + [INCOMPLETE] * (
                     not solver.survey.complete
                 )

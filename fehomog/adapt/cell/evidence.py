@@ -12,12 +12,14 @@ from fehomog.adapt.estimate import SAFETY, Estimate
 from fehomog.fem.problems.cell import CellProblem
 from fehomog.fem.problems.shortfall import cell_shortfall
 from fehomog.fem.problems.solution import Solution
-from fehomog.fem.scheme.quadrature import cell_nudges, cell_sliver_errors
+from fehomog.fem.scheme.quadrature import cell_nudges, cell_sliver_errors, cell_switch_errors
 from fehomog.media.fitting.regional import Regional
 from fehomog.support.checks import Array
 from fehomog.support.parallel import together, total
 
 _NUDGED = 50_000  # cells, past which Ā's own error is already that of the many pixels' corners
+_SWITCHED = 200_000  # points in cells with a switch, past which their errors average out
+_COARSE = 10_000  # points, up to which a switch that passes by all those of its cell may matter
 
 
 class Evidence:
@@ -108,17 +110,25 @@ def _directions(dim: int) -> Array:
     return np.array([sign * shape / np.linalg.norm(shape) for shape in shapes for sign in (1, -1)])
 
 
-def tie_error(problem: CellProblem, solution: Solution) -> float:
-    """Near a kink of F̄ controls nearly tie over whole regions, which the Hessian's error can switch.
+def tie_error(problem: CellProblem, solution: Solution, thorough: bool = True) -> float:
+    """What Ā owes to where the policy switches. Collective.
 
-    This is how far the slopes move if the Hessian is nudged by the defect. Collective.
+    The quadrature misplaces a switch inside a cell, which so far was counted only if the coefficients vary.
+    And near a kink of F̄ controls nearly tie over whole regions, which the Hessian's error can switch; so it
+    is nudged by the defect. Unless `thorough`, only the first is looked at if there are switches.
     """
-    if problem.policy.operator.one_shape:
+    space, points, error = problem.space, len(problem.space.element.points), 0.0
+    if problem.policy.operator.one_shape or (count := total(space.comm, float(space.mesh.count))) > _NUDGED:
         return 0.0
-    space = problem.space
-    if total(space.comm, float(space.mesh.count)) > _NUDGED:
-        return 0.0
-    size = solution.defect * solution.hessian_size / np.sqrt(space.volume)
-    changes = size * _directions(space.dim)
-    gains = problem.quadrature_errors(solution, partial(cell_nudges, changes)).sum(axis=0)
-    return float(np.linalg.norm(total(space.comm, gains).reshape(len(changes), -1)[:, 1:], axis=1).max())
+    cells = problem.policy.switching() if problem.medium.piecewise_constant else np.empty(0, dtype=int)
+    if 0 < total(space.comm, float(len(cells))) * points <= _SWITCHED:
+        if thorough and count * points <= _COARSE:
+            cells = np.arange(space.mesh.count)
+        missed = problem.quadrature_errors(solution, partial(cell_switch_errors, cells))[:, 1:]
+        sums, squares = total(space.comm, np.array([missed.sum(axis=0), (missed**2).sum(axis=0)]))
+        error = float(np.linalg.norm(np.abs(sums) + SAFETY / 2 * np.sqrt(squares)))
+        if not thorough:
+            return error
+    changes = solution.defect * solution.hessian_size / np.sqrt(space.volume) * _directions(space.dim)
+    gains = total(space.comm, problem.quadrature_errors(solution, partial(cell_nudges, changes)).sum(axis=0))
+    return error + float(np.linalg.norm(gains.reshape(len(changes), -1)[:, 1:], axis=1).max())

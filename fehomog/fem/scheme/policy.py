@@ -160,6 +160,14 @@ class Policy:
             return None
         return 0.5 - largest(self.space.comm, self.B.largest_square()) / 9
 
+    def switching(self) -> Array:
+        """The cells in which the policy may jump. Pucci's does so with γ, and otherwise only turns."""
+        fields = [self.gamma] if self._without_control else self._control.T
+        ranges = [
+            np.ptp(by_cell := self.space.by_cell(x), axis=1) > 1e-9 * by_cell.max(axis=1) for x in fields
+        ]
+        return np.flatnonzero(np.any(ranges, axis=0))
+
     def density(self, zeta: Array) -> Array:
         """γ(1 - div ζ)."""
         field = self.space.divergence(zeta)

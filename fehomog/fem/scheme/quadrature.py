@@ -5,13 +5,14 @@ narrow features, and aliasing.
 """
 
 from collections.abc import Callable
+from functools import cache
 from itertools import combinations
 from math import ceil
 
 import basix
 import numpy as np
 
-from fehomog.fem.spaces.element import tabulate
+from fehomog.fem.spaces.element import Element, tabulate
 from fehomog.fem.spaces.space import Space
 from fehomog.geometry.piecewise import batches
 from fehomog.support.checks import Array
@@ -62,6 +63,37 @@ def cell_quadrature_errors(
                 found = integrand(x, cells.repeat(len(weights)), M, *[values] * with_values)
                 errors[cells] += sign * (weights @ found.reshape(len(cells), -1, columns)) / weights.sum()
     return errors * space.by_cell(space.weights).sum(axis=1)[:, None]
+
+
+@cache
+def _null_rule(rule: Element) -> tuple[Array, Array, tuple[Array, Array]]:
+    """A rule with one point more along each axis, less the scheme's: its points, weights and basis."""
+    points, weights = basix.make_quadrature(
+        rule.cell_type, 2 * rule.degree + 3, basix.QuadratureType.gauss_jacobi
+    )
+    points, weights = np.vstack([points, rule.points]), np.append(weights, -rule.weights) / weights.sum()
+    return points, weights, tabulate(rule.ufl.basix_element, points)
+
+
+def cell_switch_errors(
+    chosen: Array,
+    space: Space,
+    w: Array,
+    integrand: Callable[..., Array],
+    columns: int = 1,
+    with_values: bool = False,
+) -> Array:
+    """Likewise, but cheaply, on the `chosen` cells: at a jump, any other rule differs by about the error."""
+    (points, weights, tables), local = _null_rule(space.element), space.with_ghosts(w)
+    errors = np.zeros((space.mesh.count, columns))
+    with together(space.comm):
+        for part in batches(len(chosen), 32 * len(weights)):
+            cells = chosen[part]
+            M, values = _on_cells(space, local, cells, points, tables)
+            x = np.broadcast_to(0.0, values.shape)  # the coefficients are constant in each cell
+            found = integrand(x, cells.repeat(len(weights)), M, *[values] * with_values)
+            errors[cells] = weights @ found.reshape(len(cells), -1, columns)
+    return errors * space.cell_volumes()[:, None]
 
 
 def cell_sliver_errors(
