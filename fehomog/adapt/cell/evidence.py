@@ -120,10 +120,11 @@ def tie_error(problem: CellProblem, solution: Solution, thorough: bool = True) -
     space, points, error = problem.space, len(problem.space.element.points), 0.0
     if problem.policy.operator.one_shape or (count := total(space.comm, float(space.mesh.count))) > _NUDGED:
         return 0.0
-    cells = problem.policy.switching() if problem.medium.piecewise_constant else np.empty(0, dtype=int)
+    cells = np.empty(0, dtype=int)
+    if problem.medium.piecewise_constant:
+        every = thorough and count * points <= _COARSE
+        cells = np.arange(space.mesh.count) if every else problem.policy.switching()
     if 0 < total(space.comm, float(len(cells))) * points <= _SWITCHED:
-        if thorough and count * points <= _COARSE:
-            cells = np.arange(space.mesh.count)
         missed = problem.quadrature_errors(solution, partial(cell_switch_errors, cells))[:, 1:]
         sums, squares = total(space.comm, np.array([missed.sum(axis=0), (missed**2).sum(axis=0)]))
         error = float(np.linalg.norm(np.abs(sums) + SAFETY / 2 * np.sqrt(squares)))
