@@ -142,7 +142,8 @@ class PlaneFinder:
         exact = form.linear and not form.slow
         gap = self._last = max(gap * (1 if form.supported else _RARE), self._last / _FASTEST * (not exact))
         self._report(f"{len(F)} tangent planes; without the last {len(z)}, u was off by up to {gap:.1e}")
-        again = gap > max(_GAP * allowed, cell_error / 2, 1e-14 * solution.size())
+        spare = max(_CELLS * allowed - cell_error, 0.0) * form.supported  # where the gap is well measured
+        again = gap > max(_GAP * allowed + spare, cell_error / 2, 1e-14 * solution.size())
         again |= self._rounds < _FEWEST and not exact
         again &= len(F) < self._limit and self._rounds < 100
         if again:  # where F̄ has kinks and little else, the planes alone do better
