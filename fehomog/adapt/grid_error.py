@@ -11,6 +11,7 @@ from fehomog.differences.iterations import Solution
 from fehomog.differences.schemes import Sampled
 from fehomog.media.base import Tiled
 from fehomog.reference import panels
+from fehomog.support.checks import Array
 
 _NODES = 7  # across a grid cell; enough for the tail of a smooth coefficient to vanish
 POSITIONS = (panels.rule(_NODES)[0] - 0.5) * (1 - 1e-10)
@@ -62,8 +63,12 @@ def unresolved(solution: Solution) -> float:
         samples = (medium.sample(grid.points + position * diagonal) for position in POSITIONS)
         residuals = [grid.operator.normalise(M, p, solution.value).value for p in samples]
         rough = np.maximum(rough, panels.tail(np.stack(residuals, axis=1)))
-    weight = np.abs(solution.mass) * np.einsum("nii->n", solution.stencil.A) / grid.dim
-    return float((_NODES - 1) * weight @ rough)
+    return float((_NODES - 1) * influence(solution) @ rough)
+
+
+def influence(solution: Solution) -> Array:
+    """How far F̄ moves, to first order, for a unit change of the normalised operator at each point."""
+    return np.abs(solution.mass) * np.einsum("nii->n", solution.stencil.A) / solution.scheme.grid.dim
 
 
 def sampling_error(solution: Solution) -> float:

@@ -4,7 +4,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fehomog.adapt.grid_error import POSITIONS
+from fehomog.adapt.grid_error import POSITIONS, influence
 from fehomog.differences.grid import Grid
 from fehomog.differences.iterations import Solution
 from fehomog.media.base import Shaped, Tiled
@@ -41,7 +41,7 @@ def missed(solution: Solution) -> float | None:
     if sum(counts.prod() for *_, counts in boxes) > _SAMPLES:
         return None
     M, error = solution.hessians(), 0.0
-    weight = np.abs(solution.mass) * grid.size * np.einsum("nii->n", solution.stencil.A) / grid.dim
+    weight = grid.size * influence(solution)
     for low, size, counts in boxes:
         t = low + size * (np.indices(counts.astype(int)).reshape(grid.dim, -1).T + 0.5) / counts
         cells = np.ravel_multi_index(tuple((t * shape).astype(int).T), grid.shape, mode="wrap")

@@ -138,7 +138,8 @@ class Coefficient:
             values = values[rows]
         self.warnings += table.warnings
         _check_size(key, max(float(values.max()), -float(values.min())))
-        return symmetrised(values) if values.ndim == 3 else values
+        # Pixels were made symmetric when they were read, once for each node.
+        return symmetrised(values) if values.ndim == 3 and not isinstance(table, Pixels) else values
 
     def __call__(self, y: Array, phase: Array, x: Array | None = None) -> Array:
         """The values at the points `y` of the cell, which lie in the phases `phase`."""

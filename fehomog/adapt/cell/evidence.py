@@ -113,7 +113,7 @@ def _directions(dim: int) -> Array:
 def tie_error(problem: CellProblem, solution: Solution, thorough: bool = True) -> float:
     """What Ā owes to where the policy switches. Collective.
 
-    The quadrature misplaces a switch inside a cell, which so far was counted only if the coefficients vary.
+    The quadrature misplaces a switch inside a cell, which `Evidence` counts only if the coefficients vary.
     And near a kink of F̄ controls nearly tie over whole regions, which the Hessian's error can switch; so it
     is nudged by the defect. Unless `thorough`, only the first is looked at if there are switches.
     """

@@ -104,7 +104,8 @@ class Bisected:
         for _ in range(_GRADED if settings.n else 0):
             whole = whole.bisected(self._exponents(whole.mesh) < 1.5)
         whole = self._snapped(whole)
-        choices = [self._planned(whole, k) for k in (1, 2, 3)]
+        linear = self._planned(whole, 1)
+        choices = [replace(linear, degree=k) for k in (1, 2, 3)]
         self.first = choices[sum(choice.dofs <= _CHEAP[choice.degree] for choice in choices[1:])]
         if settings.n or settings.degree:
             self.first = replace(self.first, degree=settings.degree or 2)

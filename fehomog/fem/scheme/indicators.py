@@ -51,9 +51,7 @@ def gradient_errors(space: Space, vector: Array) -> Array:
         nodal = local[space.dofmap[part]].swapaxes(1, 2)
         modes = (nodal.reshape(-1, nodal.shape[2]) @ matrix.T).reshape(len(nodal), -1, space.dim)
         if mesh.grid:
-            widths = np.stack(
-                [np.diff(x)[i[part]] for x, i in zip(mesh.grid.nodes, mesh.boxes, strict=True)], 1
-            )
+            widths = mesh.widths(part)
             modes, volumes = modes / widths[:, None], widths.prod(axis=1)
         else:
             J = mesh.jacobians(centre, part)[:, 0]

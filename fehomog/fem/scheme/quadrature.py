@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import cache
 from itertools import combinations
 from math import ceil
+from typing import Any
 
 import basix
 import numpy as np
@@ -19,6 +20,8 @@ from fehomog.support.checks import Array
 from fehomog.support.parallel import together, total
 
 _FINE_POINTS = {1: 4096, 2: 256, 3: 40}  # across the mesh, at least
+
+type _Rule = tuple[Array, Array, tuple[Array, Array]]  # points, weights for a mean, and the basis there
 
 
 def cell_means(space: Space, field: Array) -> Array:
@@ -52,22 +55,17 @@ def cell_quadrature_errors(
     count = max(2 * space.degree + 3, min(ceil(_FINE_POINTS[space.dim] / side), 200))
     count += (count - space.degree) % 2  # not the parity of the scheme's rule, which has degree + 1 points
     fine = basix.make_quadrature(rule.cell_type, 2 * count - 1, basix.QuadratureType.gauss_jacobi)
-    errors, local = np.zeros((mesh.count, columns)), space.with_ghosts(w)
-    with together(space.comm):
-        for sign, (points, weights) in ((1, fine), (-1, (rule.points, rule.weights))):
-            tables = tabulate(rule.ufl.basix_element, points)
-            for part in batches(mesh.count, 32 * len(weights)):
-                cells = np.arange(part.start, part.stop)
-                M, values = _on_cells(space, local, cells, points, tables)
-                x = mesh.push(points, cells).reshape(-1, space.dim)
-                found = integrand(x, cells.repeat(len(weights)), M, *[values] * with_values)
-                errors[cells] += sign * (weights @ found.reshape(len(cells), -1, columns)) / weights.sum()
-    return errors * space.by_cell(space.weights).sum(axis=1)[:, None]
+    rules = [_rule(rule, *fine), _rule(rule, rule.points, rule.weights, -1)]
+    return _integrated(rules, np.arange(mesh.count), space, w, integrand, columns, with_values)
+
+
+def _rule(basis: Element, points: Array, weights: Array, sign: int = 1) -> _Rule:
+    return points, sign * weights / weights.sum(), tabulate(basis.ufl.basix_element, points)
 
 
 @cache
-def _null_rule(rule: Element) -> tuple[Array, Array, tuple[Array, Array]]:
-    """A rule with one point more along each axis, less the scheme's: its points, weights and basis."""
+def _null_rule(rule: Element) -> _Rule:
+    """A rule with one point more along each axis, less the scheme's."""
     points, weights = basix.make_quadrature(
         rule.cell_type, 2 * rule.degree + 3, basix.QuadratureType.gauss_jacobi
     )
@@ -75,25 +73,31 @@ def _null_rule(rule: Element) -> tuple[Array, Array, tuple[Array, Array]]:
     return points, weights, tabulate(rule.ufl.basix_element, points)
 
 
-def cell_switch_errors(
+def cell_switch_errors(chosen: Array, space: Space, *arguments: Any) -> Array:
+    """Likewise, but cheaply, on the `chosen` cells: at a jump, any other rule differs by about the error."""
+    return _integrated([_null_rule(space.element)], chosen, space, *arguments)
+
+
+def _integrated(
+    rules: list[_Rule],
     chosen: Array,
     space: Space,
     w: Array,
     integrand: Callable[..., Array],
-    columns: int = 1,
-    with_values: bool = False,
+    columns: int,
+    with_values: bool,
 ) -> Array:
-    """Likewise, but cheaply, on the `chosen` cells: at a jump, any other rule differs by about the error."""
-    (points, weights, tables), local = _null_rule(space.element), space.with_ghosts(w)
-    errors = np.zeros((space.mesh.count, columns))
+    """The sum of the `rules` on the `chosen` cells, and zero on the others."""
+    sums, local = np.zeros((space.mesh.count, columns)), space.with_ghosts(w)
     with together(space.comm):
-        for part in batches(len(chosen), 32 * len(weights)):
-            cells = chosen[part]
-            M, values = _on_cells(space, local, cells, points, tables)
-            x = np.broadcast_to(0.0, values.shape)  # the coefficients are constant in each cell
-            found = integrand(x, cells.repeat(len(weights)), M, *[values] * with_values)
-            errors[cells] = weights @ found.reshape(len(cells), -1, columns)
-    return errors * space.cell_volumes()[:, None]
+        for points, weights, tables in rules:
+            for part in batches(len(chosen), 32 * len(weights)):
+                cells = chosen[part]
+                M, values = _on_cells(space, local, cells, points, tables)
+                x = space.mesh.push(points, cells).reshape(-1, space.dim)
+                found = integrand(x, cells.repeat(len(weights)), M, *[values] * with_values)
+                sums[cells] += weights @ found.reshape(len(cells), -1, columns)
+    return sums * space.cell_volumes()[:, None]
 
 
 def cell_sliver_errors(

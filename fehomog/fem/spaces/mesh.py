@@ -101,13 +101,16 @@ class Mesh:
         """The images of reference points in each of the cells, with shape (cells, points, dim)."""
         return tabulate(self.geometry, points)[0] @ self.nodes(cells)
 
+    def widths(self, cells: Any) -> Array:
+        """On a grid: the sides of the cells, with shape (cells, dim)."""
+        assert self.grid
+        axes = zip(self.grid.nodes, self.boxes[:, cells], strict=True)
+        return np.stack([np.diff(x)[index] for x, index in axes], axis=-1)
+
     def jacobians(self, points: Array, cells: Any = slice(None)) -> Array:
         """dx/dX at reference points, with shape (cells, points, dim, dim)."""
         if self.grid:
-            widths = np.stack(
-                [np.diff(x)[i] for x, i in zip(self.grid.nodes, self.boxes[:, cells], strict=True)], -1
-            )
-            return (widths[:, None, :, None] * np.eye(self.dim)).repeat(len(points), axis=1)
+            return (self.widths(cells)[:, None, :, None] * np.eye(self.dim)).repeat(len(points), axis=1)
         nodes = self.nodes(cells)
         nodes -= nodes[:, :1].copy()  # or tiny cells would lose their digits
         gradients = tabulate(self.geometry, points)[1]
